@@ -36,7 +36,7 @@ class Law(abc.ABC):
 
     @abc.abstractmethod
     def renoise(self, cells: np.ndarray, epsilon: float) -> tuple[Self, np.ndarray]:
-        """Adds noise, so that one more look at the cells is ε-private even for someone who saw them before."""
+        """Adds noise, so that one more copy of the cells is ε-private even for someone who has an earlier one."""
 
     @abc.abstractmethod
     def fits(self, newborn: Self) -> bool:

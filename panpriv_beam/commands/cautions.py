@@ -43,7 +43,7 @@ def warnings_for(job: Job, stores_state: bool = True) -> list[str]:
 def _off_the_clock(job: Job) -> Iterator[str]:
     for name, grid in job.grids.items():
         window = asking_of(job.spec, name).window if job.spec.statistics else job.spec.window
-        whole = grid.steps.whole if grid.steps else grid.windows
+        whole = grid.whole_windows
         if (
             whole
             and window.align is None

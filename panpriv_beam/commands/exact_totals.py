@@ -43,8 +43,9 @@ def exact_totals(job: Job) -> dict[str, dict[int, Table]]:
 
 def _unbounded(grid: Grid) -> Grid:
     given = {name: _keeping_totals(each) for name, each in grid.given.items()}
-    windows = grid.steps.whole if grid.steps else grid.windows
-    return dataclasses.replace(grid, given=given, windows=windows, keys_per_id=limits.KEYS_PER_ID, one_key_per_id=False)
+    return dataclasses.replace(
+        grid, given=given, windows=grid.whole_windows, keys_per_id=limits.KEYS_PER_ID, one_key_per_id=False
+    )
 
 
 def _keeping_totals(statistic: Statistic) -> Statistic:

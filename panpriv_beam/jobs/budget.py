@@ -16,17 +16,16 @@ _SAMPLED_WINDOWS = 60
 
 def windows_over(grid: Grid, span: Windows) -> int:
     """The most of a grid's windows that one stretch of `span` meets, of the stretches that start where its own do."""
-    if grid.windows is None:
+    if (whole := grid.whole_windows) is None:
         return 1
     first = span.between(20_000 * DAY, 20_000 * DAY + 1).start
-    whole = grid.steps.whole if grid.steps else grid.windows
     met = max(len(whole.between(*span.bounds(first + at))) for at in range(_SAMPLED_WINDOWS))
     return met if grid.listed_windows is None else min(met, len(grid.listed_windows))
 
 
 def total_over(job: Job, span: Windows | None = None, guarantees: dict[str, Guarantee] | None = None) -> dict[str, Any]:
     """With no `span`, over the job's longest window. With no `guarantees`, under today's settings."""
-    sliced = [grid.steps.whole if grid.steps else grid.windows for _, grid in job.questions if grid.windows]
+    sliced = [grid.whole_windows for _, grid in job.questions if grid.whole_windows]
     span = span or max(sliced, key=lambda each: each.bounds(0)[1] - each.bounds(0)[0], default=None)
     counts = {name: windows_over(grid, span) if span else 1 for name, grid in job.grids.items()}
     guarantees = guarantees or job.guarantees

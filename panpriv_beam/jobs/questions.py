@@ -76,11 +76,8 @@ def questions_of(spec: Spec, vouched: int | None = None) -> tuple[list[Question]
 def _reluctance_to_count_late_events(question: Question) -> tuple[bool, int, int]:
     """The best one takes every event, puts it in one window, and closes soonest."""
     selection, grid = question
-    return (
-        bool(selection.where),
-        grid.windows_per_event,
-        (grid.steps.whole if grid.steps else grid.windows).shortest_period + grid.lateness if grid.windows else 0,
-    )
+    closes_after = grid.whole_windows.shortest_period + grid.lateness if grid.whole_windows else 0
+    return bool(selection.where), grid.windows_per_event, closes_after
 
 
 def _settings_of(name: str, settings: dict[str, Any]) -> dict[str, Any]:

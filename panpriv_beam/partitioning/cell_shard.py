@@ -82,7 +82,7 @@ class CellShard(NamedTuple):
         return results
 
 
-def after(grid: Grid, stored: Stored | None, message: Message) -> Stored:
+def add_to_stored(grid: Grid, stored: Stored | None, message: Message) -> Stored:
     """A shard at rest once it has taken a message. Under a seal its bytes are all new, even if no cell is."""
     window, owner = message.window, message.owner
     if stored is None:

@@ -101,6 +101,11 @@ class Grid:
         """Its windows, if they are those of running totals."""
         return self.windows if isinstance(self.windows, Steps) else None
 
+    @property
+    def whole_windows(self) -> Windows | None:
+        """Its windows, without the steps of running totals."""
+        return self.steps.whole if self.steps else self.windows
+
     def by_kind(self, stores_state: bool) -> list["Grid"]:
         """One for its statistics with cells, and one for those with tables."""
         given = {name: each.with_cells() if stores_state else each for name, each in self.given.items()}
@@ -185,7 +190,7 @@ class Grid:
     @property
     def open_in_a_stream(self) -> int:
         """How many windows hold state at one moment, if the watermark is less than one period behind."""
-        whole = self.steps.whole if self.steps else self.windows
+        whole = self.whole_windows
         return whole.overlap + -(-self.lateness // whole.shortest_period) + 1 if whole else 1
 
     @property

@@ -47,7 +47,7 @@ class Budget:
 
     def releases_of(self, grid: Grid) -> int:
         """The most of a grid's windows that end in one stretch. A window's running totals are one release."""
-        whole = grid.steps.whole if grid.steps else grid.windows
+        whole = grid.whole_windows
         if whole is None:
             return 1
         if self.per is None:

@@ -18,7 +18,7 @@ from panpriv_beam.publishing.ledger import Ledger, Release
 from panpriv_beam.publishing.publisher import RELEASED, Publisher
 from panpriv_beam.publishing.record import standing
 from panpriv_beam.running import enforcing, preparing, state_dir
-from panpriv_beam.running.night import Night, windows_of
+from panpriv_beam.running.night import Night
 from panpriv_beam.running.recorded import Recorded
 from panpriv_beam.running.seen_inputs import SeenInputs
 from panpriv_beam.running.state_dir import StateDir
@@ -29,7 +29,7 @@ from panpriv_beam.sources.files.listing import fixed_part
 from panpriv_beam.sources.files.pieces import Listing, PieceSize, find_pieces, input_files
 from panpriv_beam.sources.frames import frame_pieces
 from panpriv_beam.sources.rows import Piece
-from panpriv_beam.sources.survey import Survey
+from panpriv_beam.sources.survey import Survey, reported_windows
 
 _OTHER_BOUNDS = (
     "{name} has no window.size, so it is released once, and comes again with the start and end that it had then. "
@@ -73,8 +73,7 @@ class BatchRun:
 
     def _due(self, question: int, verdict: Verdict, survey: Survey) -> list[int]:
         grid = self.job.questions[question].grid
-        steps = {step for place, extent in survey.extents.items() if place[2] == question for step in extent.checksums}
-        windows = {*(grid.listed_windows or ()), *windows_of(grid, steps)}
+        windows = reported_windows(grid, survey.steps_with_rows(question))
         opened = {each for state in {grid.sharing_state(window) for window in windows} for each in state}
         return [window for window in opened if is_due(grid, verdict, window, Counter())]
 

@@ -42,7 +42,7 @@ def check_stream(job: Job, state: StateDir | None) -> None:
 
 def _to_come(grid: Grid, recorded: Recorded, earliest: int, horizon: int) -> list[int]:
     """Of a window's running totals, the last stands for all. Gaps before a recorded window are never filled."""
-    whole = grid.steps.whole if grid.steps else grid.windows
+    whole = grid.whole_windows
     assert whole and grid.windows
     last_recorded = [grid.windows.bounds(window)[0] for window in sorted(recorded.complete(grid))[-1:]]
     known = [each for each in (grid.whole_from, grid.start, *last_recorded) if each is not None]

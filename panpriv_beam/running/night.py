@@ -6,7 +6,7 @@ saved before any window is recorded, so a run that is killed loses no warning an
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from panpriv_beam import storage
 from panpriv_beam.jobs.job import Job
@@ -19,7 +19,7 @@ from panpriv_beam.running.recorded import Recorded
 from panpriv_beam.running.seen_inputs import SeenInputs
 from panpriv_beam.running.state_dir import StateDir, digest
 from panpriv_beam.sources.files.listing import File
-from panpriv_beam.sources.survey import Extent, Survey, steps_of
+from panpriv_beam.sources.survey import Extent, Survey, reported_windows, steps_of, windows_of
 
 _MOST_EMPTY = 7
 _ALTERED = (
@@ -152,7 +152,7 @@ class Night:
         if lost := [window for window in windows_of(grid, changes.lost) if window not in verdict.recorded]:
             yield _LOST.format(names=", ".join(grid.given), windows=_named(grid, lost))
         if grid.windows:
-            reported = {*(grid.listed_windows or ()), *windows_of(grid, steps)}
+            reported = reported_windows(grid, steps)
             new = [each for each in sorted(reported - verdict.recorded) if not grid.why_not_whole(each, verdict.doubts)]
             spans = (steps_of(grid).between(*grid.windows.bounds(window)) for window in new)
             empty = sorted({step for span in spans for step in span if step not in steps})
@@ -160,15 +160,6 @@ class Night:
                 named = ", ".join(window_name(steps_of(grid).bounds(step)[0]) for step in empty[-_MOST_EMPTY:])
                 named += f" and {len(empty) - _MOST_EMPTY:,} earlier ones" * (len(empty) > _MOST_EMPTY)
                 yield _EMPTY.format(names=", ".join(grid.given), steps=named)
-
-
-def windows_of(grid: Grid, steps: Iterable[int]) -> list[int]:
-    """Rows outside start and end are in none."""
-    windows, lengths = set[int](), steps_of(grid)
-    for start, end in map(lengths.bounds, steps):
-        if (grid.start is None or end > grid.start) and (grid.end is None or start < grid.end):
-            windows.update(grid.windows.between(start, end) if grid.windows else [0])
-    return sorted(windows)
 
 
 def _named(grid: Grid, windows: list[int]) -> str:

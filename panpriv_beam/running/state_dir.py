@@ -95,7 +95,7 @@ class StateDir:
         return {each["run"] for each in self._checkpoints()}
 
     def remove_runs(self, runs: set[str]) -> None:
-        """Each checkpoint that is kept is one more look at the state."""
+        """Each checkpoint that is kept is one more intrusion."""
         for run in runs:
             storage.remove(storage.join(self.checkpoints, run))
 

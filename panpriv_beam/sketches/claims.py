@@ -6,8 +6,10 @@ from panpriv_beam.mechanisms.guarantee import WHOLE_ID, Guarantee
 from panpriv_beam.sketches.scope import Scope
 from panpriv_beam.tables.release import TablePlan
 
-_ONE_LOOK = "The state is seen at most once: a saved sketch or a retained checkpoint is that one look."
-_ONE_LOOK_UNSEALED = "Whoever has the secret sees the state at most once, so destroy old secrets and old checkpoints."
+_ONE_INTRUSION = "The state is copied at most once. A saved sketch or a retained checkpoint counts as that intrusion."
+_ONE_INTRUSION_UNSEALED = (
+    "Whoever has the secret copies the state at most once, so destroy old secrets and old checkpoints."
+)
 _PUBLIC_TOTAL = "The stream's running total of amounts is public, and moved updates keep their key and time."
 _SIZE = "The size of a stored table shows its number of IDs to within a factor of four."
 _ONLY_GROWS = "All the steps of a window together cost this, provided that no event leaves the input between them."
@@ -17,7 +19,7 @@ def of_cells(
     scope: Scope, state: float, release: float, neighbors: str, amount: int | None, caveat: str | None
 ) -> Guarantee:
     """`amount` is what is protected, if not a whole ID."""
-    assumptions = [_ONE_LOOK_UNSEALED if scope.sealed else _ONE_LOOK] if state else []
+    assumptions = [_ONE_INTRUSION_UNSEALED if scope.sealed else _ONE_INTRUSION] if state else []
     assumptions += [_PUBLIC_TOTAL] if neighbors == "replace" else []
     return Guarantee(
         state,

@@ -28,7 +28,7 @@ class Place:
 @dataclass(frozen=True)
 class Spent:
     state: float
-    """On looks at this sketch's state and at those merged into it."""
+    """On intrusions into this sketch's state and into those merged into it."""
     releases: float = 0.0
     """On releases before it was merged."""
     overlaps: frozenset[int] = frozenset()

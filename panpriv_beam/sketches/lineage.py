@@ -45,7 +45,7 @@ class Lineage:
         return cls(frozenset([int.from_bytes(hashlib.sha256(noisy_cells).digest()[:8]) | 1]))
 
     def before_update(self) -> "Lineage":
-        """A derived mark is a digest of earlier cells. Beside later cells it would be a second look, so it goes."""
+        """A derived mark is a digest of earlier cells. Beside later ones it would be a second copy, so it goes."""
         if not any(mark & 1 for mark in self.marks):
             return self
         return Lineage(frozenset(new_mark() if mark & 1 else mark for mark in self.marks), self.spans)

@@ -1,7 +1,7 @@
 """A sketch: one statistic's noisy cells, and the account of what has been spent on them.
 
 Why this is private: the cells are born noisy, change only through their `Law`, and leave only as saved bytes (the one
-look) or through release noise. Nothing else in here depends on the data.
+intrusion) or through release noise. Nothing else in here depends on the data.
 """
 
 import dataclasses
@@ -97,7 +97,7 @@ class Sketch(Contents):
         self.released = None
 
     def renoise(self, epsilon: float) -> None:
-        """Pays `epsilon` for one more look at the state. Call it straight after saving, before any more updates."""
+        """Pays `epsilon` for one more intrusion. Call it straight after saving, before any more updates."""
         epsilon = checks.real("epsilon", epsilon, 0.001, 1e9)
         if not self.statistic.pan_private:
             raise PanprivError("With pan_private=False the state is not private, so fresh noise cannot keep it so.")
@@ -122,7 +122,7 @@ class Sketch(Contents):
         return mechanism.estimate(self.laws, sums, self.guarantee)
 
     def to_bytes(self, secret: Any = None) -> bytes:
-        """The saved form, which `load` opens. Whoever can open it has had the one look that the guarantee allows."""
+        """The saved form, which `load` opens. Opening it counts as the one intrusion that the guarantee allows."""
         return saving.write(self, Seal.of(secret))
 
     def in_transit(self, seal: Seal | None) -> bytes:
@@ -134,9 +134,11 @@ class Sketch(Contents):
 
     @classmethod
     def from_bytes(cls, data: bytes, known: tuple[type[Settings], ...], secret: Any = None) -> "Sketch":
+        """Pickles name this method, whichever kind of sketch they hold."""
         contents = saving.read(data, known, Seal.of(secret))
-        (of_tables,) = Sketch.__subclasses__()  # Pickles name this method, whichever kind they hold.
-        return (of_tables if contents.table else Sketch)(**vars(contents))
+        statistic: Any = contents.statistic  # One of `known`, and so a Statistic.
+        sketch: Sketch = statistic.sketch_of(contents)
+        return sketch
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sketch.from_bytes, (self.to_bytes(), (type(self.statistic),))

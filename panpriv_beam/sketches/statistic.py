@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from panpriv_beam import checks
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.sketches.contents import Contents
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.sketches.table_sketch import TableSketch
@@ -16,6 +17,11 @@ class Statistic(Settings):
     def sketch(self) -> Sketch:
         """A new, empty one."""
         return TableSketch.newborn(self) if self.is_table else Sketch.newborn(self)
+
+    def sketch_of(self, contents: Contents) -> Sketch:
+        """Of the kind that was saved, which is not always the kind that these settings give today."""
+        kind = TableSketch if contents.table else Sketch
+        return kind(**vars(contents))
 
 
 @dataclass(frozen=True, kw_only=True)

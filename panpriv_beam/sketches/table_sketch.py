@@ -51,20 +51,17 @@ class TableSketch(Sketch):
 
     def merge(self, other: Sketch) -> None:
         if isinstance(other, Sketch) and other.table is None and not self.statistic.with_cells().is_table:
-            merged = self.as_cells()
-            merged.merge(other)
-            self.__class__, self.__dict__ = Sketch, vars(merged)  # type: ignore[assignment]
+            self._merge_as_cells(other)
         else:
             super().merge(other)
 
     def release(self) -> Any:
         plan = self.statistic.table_plan
+        listed = plan.without_threshold()  # A found key is public by now.
         if self.released is None:
-            listed = plan._replace(noises=plan.noises._replace(threshold=None))  # A found key is public by now.
             self.released = [noisy for _, noisy in listed.noised(plan.sums_of(self.rows), 1)]
-        is_first = not self.spent.releases
-        noises = plan.noises if is_first else plan.noises._replace(threshold=None)
-        return plan.measure.estimate(self.released[0], noises, self.guarantee)
+        passed_threshold = not self.spent.releases
+        return plan.measure.estimate(self.released[0], (plan if passed_threshold else listed).noises, self.guarantee)
 
     def to_bytes(self, secret: Any = None) -> bytes:
         if secret is not None:
@@ -93,6 +90,12 @@ class TableSketch(Sketch):
 
     def check_releasable(self) -> None:
         """Merging adds no noise."""
+
+    def _merge_as_cells(self, other: Sketch) -> None:
+        """Cells cannot be turned back into rows, and a merge is in place. So this very object becomes cells."""
+        merged = self.as_cells()
+        merged.merge(other)
+        self.__class__, self.__dict__ = Sketch, vars(merged)  # type: ignore[assignment]
 
     def _merge_state(self, other: Sketch) -> None:
         assert isinstance(other, TableSketch)

@@ -36,6 +36,20 @@ def steps_of(grid: Grid) -> Windows:
     return Windows(length, length)
 
 
+def windows_of(grid: Grid, steps: Iterable[int]) -> list[int]:
+    """Rows outside start and end are in none."""
+    windows, lengths = set[int](), steps_of(grid)
+    for start, end in map(lengths.bounds, steps):
+        if (grid.start is None or end > grid.start) and (grid.end is None or start < grid.end):
+            windows.update(grid.windows.between(start, end) if grid.windows else [0])
+    return sorted(windows)
+
+
+def reported_windows(grid: Grid, steps: Iterable[int]) -> set[int]:
+    """Those that the settings list, and those that rows in these steps open."""
+    return {*(grid.listed_windows or ()), *windows_of(grid, steps)}
+
+
 class Reach(NamedTuple):
     """Of the job's own time field, short of the future: its first and last step, and its first and last day in UTC."""
 
@@ -74,6 +88,9 @@ class Survey:
     def note(self, side: int, path: str, grids: list[Grid], events: ColumnSets) -> None:
         for question, (grid, columns) in enumerate(zip(grids, events.by_question, strict=True)):
             self.extents[side, path, question].add(_extent(steps_of(grid), columns))
+
+    def steps_with_rows(self, question: int) -> set[int]:
+        return {step for (_, _, each), extent in self.extents.items() if each == question for step in extent.checksums}
 
     def add(self, other: "Survey") -> "Survey":
         for place, extent in other.extents.items():

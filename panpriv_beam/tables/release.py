@@ -72,6 +72,10 @@ class TablePlan(NamedTuple):
         first = self.noises.by_block[0]
         return self.noises.threshold and self.noises.threshold + first.threshold(0.2) - 2
 
+    def without_threshold(self) -> "TablePlan":
+        """For keys that are public: every one is shown."""
+        return self._replace(noises=self.noises._replace(threshold=None))
+
     def step_before(self, step: int) -> int:
         """The step whose total this one adds to; −1 is the window's start."""
         return step - (self.block if (step + 1) % self.block == 0 else 1)

@@ -4,11 +4,12 @@ Cells are small, and are rewritten at each message. A table may be large, so sea
 and are folded in once they outweigh it. When that happens depends on padded lengths alone.
 """
 
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from panpriv_beam.partitioning.cell_shard import after
+from panpriv_beam.partitioning.cell_shard import add_to_stored
 from panpriv_beam.partitioning.grid import Grid
 from panpriv_beam.partitioning.message import Message, SealedMessage, opened
 from panpriv_beam.partitioning.shard import FinishedShard, Stored
@@ -24,15 +25,16 @@ class States(NamedTuple):
     """How many more bytes may be appended."""
 
 
-class KeptCells:
+class Kept(ABC):
     def __init__(self, grid: Grid, owner: int, states: States) -> None:
         self._grid, self._owner, self._states = grid, owner, states
 
-    def add(self, message: Message | SealedMessage) -> None:
-        windows = self.read()
-        self.write(
-            windows | {message.window: after(self._grid, windows.get(message.window), opened(self._grid, message))}
-        )
+    @abstractmethod
+    def add(self, message: Message | SealedMessage) -> None: ...
+
+    @abstractmethod
+    def finished(self, last: int, saves: bool, counts: Counter[str]) -> Iterator[FinishedShard]:
+        """Takes out what is due once the windows up to this one are closed."""
 
     def read(self) -> dict[int, Stored]:
         return dict(self._states.windows.read() or {})
@@ -43,15 +45,21 @@ class KeptCells:
         else:
             self._states.windows.clear()
 
+
+class KeptCells(Kept):
+    def add(self, message: Message | SealedMessage) -> None:
+        windows = self.read()
+        windows[message.window] = add_to_stored(self._grid, windows.get(message.window), opened(self._grid, message))
+        self.write(windows)
+
     def finished(self, last: int, saves: bool, counts: Counter[str]) -> Iterator[FinishedShard]:
-        """Takes out what is due once the windows up to this one are closed."""
         windows = self.read()
         if closed := sorted(window for window in windows if window <= last):
             yield from (FinishedShard(window, self._owner, windows.pop(window)) for window in closed)
             self.write(windows)
 
 
-class KeptTables(KeptCells):
+class KeptTables(Kept):
     def add(self, message: Message | SealedMessage) -> None:
         self._states.appended.add(message)
         room = self._states.room.read() or _LEAST_APPENDED_BYTES

@@ -159,7 +159,7 @@ def test_saved_days_merge_and_overlap(panpriv):
         assert result["guarantee"]["epsilon"] > 16
     assert merged("both.sketch") | {"spent": None} == union | {"spent": None}
     assert merged(days[0])["estimates"][0]["value"] == rows[0]["value"]
-    assert "saved sketch or a retained checkpoint is that one look" in panpriv("merge", *days)
+    assert "saved sketch or a retained checkpoint counts as that intrusion" in panpriv("merge", *days)
     Path("cut.sketch").write_bytes(days[0].read_bytes()[:-1])
     for arguments, message in (
         ([days[0]] * 2, "twice"),

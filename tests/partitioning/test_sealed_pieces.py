@@ -8,7 +8,7 @@ import pytest
 import panpriv_beam as pp
 from panpriv_beam.partitioning import message
 from panpriv_beam.partitioning.bundle_sums import BundleSums
-from panpriv_beam.partitioning.cell_shard import CellShard, after
+from panpriv_beam.partitioning.cell_shard import CellShard, add_to_stored
 from panpriv_beam.partitioning.fields import Fields
 from panpriv_beam.partitioning.grid import Grid
 from panpriv_beam.partitioning.message import Message, opened
@@ -31,11 +31,13 @@ def sent(grid, events):
 
 
 def checkpoint(grid, earlier, events):
-    return [after(grid, piece, opened(grid, each)) for piece, each in zip(earlier, sent(grid, events), strict=True)]
+    return [
+        add_to_stored(grid, piece, opened(grid, each)) for piece, each in zip(earlier, sent(grid, events), strict=True)
+    ]
 
 
 def newborn(grid):
-    return [after(grid, None, Message(0, owner)) for owner in range(len(grid.owners))]
+    return [add_to_stored(grid, None, Message(0, owner)) for owner in range(len(grid.owners))]
 
 
 def test_the_lengths_of_a_small_bundles_messages_show_nothing(secret):
@@ -80,7 +82,7 @@ def test_a_piece_that_does_not_open_is_never_replaced(secret):
         (grid, first[:-1] + bytes([first[-1] ^ 1]), 0, "altered"),
     ]:
         with pytest.raises(pp.PanprivError, match=cause):
-            after(attempt, piece, Message(window, 0))
+            add_to_stored(attempt, piece, Message(window, 0))
     with pytest.raises(pp.PanprivError, match="another window, shard"):
         opened(grid, sent(grid, EVENTS[0])[0]._replace(owner=1))
 

@@ -36,10 +36,9 @@ def attack_release(name: str, grid: Grid, risk: float) -> tuple[float, int]:
     ids = np.repeat(np.arange(trials), each)
     keys = np.flatnonzero(world[ids])
     listed = dataclasses.replace(grid, keys=tuple(map(str, range(ids.size))), finds_keys=False)
-    (shard,) = _filled(name, listed, ids[keys], keys, None)
+    (shard,) = _shards_of_canaries(name, listed, ids[keys], keys, None)
     sums = plan.sums_of(shard.tables[0].whole())
-    without_threshold = plan._replace(noises=plan.noises._replace(threshold=None))
-    noisy = np.array([values[0] for _, values in without_threshold.noised(sums, ids.size)]).reshape(trials, each)
+    noisy = np.array([values[0] for _, values in plan.without_threshold().noised(sums, ids.size)]).reshape(trials, each)
     most = plan.measure.blocks[0].sensitivity
     scores = noisy.clip(0, most).sum(axis=1), noisy.sum(axis=1)
     guesses = [score > level * most * each / 2 for score in scores for level in (0.4, 0.9, 1.4)]
@@ -50,9 +49,8 @@ def attack_release(name: str, grid: Grid, risk: float) -> tuple[float, int]:
 def measure_noise(name: str, grid: Grid, risk: float) -> tuple[float, int]:
     """The epsilon that the spread of an empty table's release stands for, at least."""
     plan, guarantee = grid.statistics[name].table_plan, grid.guarantees[name]
-    listed = plan._replace(noises=plan.noises._replace(threshold=None))
     empty = plan.sums_of(TableShard.newborn(_alone(name, grid), 0, 0).tables[0].whole())
-    sizes = np.abs([values[0] for _, values in listed.noised(empty, _KEYS)])
+    sizes = np.abs([values[0] for _, values in plan.without_threshold().noised(empty, _KEYS)])
     block, times = plan.measure.blocks[0], plan.needs.keys_per_id * (2 if plan.block > 1 else 1)
     times *= sum(each.weight for each in plan.measure.blocks)
     if guarantee.rho:
@@ -73,7 +71,7 @@ def attack_keys(name: str, grid: Grid, risk: float) -> dict[str, Any]:
     each = 2 * grid.keys_per_id
     ids = np.repeat(np.arange(max(_LONE_KEYS // each, 200)), each)
     labels = pa.array(np.arange(ids.size)).cast(pa.string())
-    shards = _filled(name, grid, ids, np.arange(ids.size), labels)
+    shards = _shards_of_canaries(name, grid, ids, np.arange(ids.size), labels)
     (results,) = released(_alone(name, grid), 0, shards, None, Counter())
     shown, trials = len({ids[int(result.key)] for result in results if result.key}), int(ids[-1]) + 1
     least = float(special.betaincinv(shown, trials - shown + 1, risk)) if shown else 0.0
@@ -87,7 +85,7 @@ def attack_two_snapshots(name: str, grid: Grid, seal: Seal | None) -> dict[str, 
     named = 0
     for visitor in range(_SNAPSHOTS):
         labels = pa.array(["key"]) if grid.finds_keys else None
-        (shard,) = _filled(name, grid, np.array([visitor]), np.zeros(1, int), labels)
+        (shard,) = _shards_of_canaries(name, grid, np.array([visitor]), np.zeros(1, int), labels)
         before, after = (
             b"".join(each) if isinstance(each, list) else each
             for each in (TableShard.newborn(alone, 0, 0).stored(alone), shard.stored(alone))
@@ -102,7 +100,9 @@ def _alone(name: str, grid: Grid) -> Grid:
     return Grid(given, grid.keys, chosen_shards=1, keys_per_id=grid.keys_per_id, finds_keys=grid.finds_keys)
 
 
-def _filled(name: str, grid: Grid, ids: np.ndarray, keys: np.ndarray, labels: pa.Array | None) -> list[TableShard]:
+def _shards_of_canaries(
+    name: str, grid: Grid, ids: np.ndarray, keys: np.ndarray, labels: pa.Array | None
+) -> list[TableShard]:
     alone = dataclasses.replace(_alone(name, grid), keys_per_id=grid.statistics[name].scope.keys_per_id)
     rows, shard = TableRows(alone), TableShard.newborn(alone, 0, 0)
     for side in range(alone.inputs_needed):

@@ -45,7 +45,7 @@ def plan(
     grids = [grid for _, grid in loaded.questions]
     open_at_once = [open_windows(loaded, grid, count) for grid in grids]
     result: dict[str, Any] = {
-        "statistics": {name: _planned_by_key(grid, name, error) for name, grid in loaded.grids.items()},
+        "statistics": {name: _planned_by_key(grid, name) for name, grid in loaded.grids.items()},
         "keys": max(grid.key_count for grid in grids),
         "epsilon_per_window": budget.epsilon_per_window(loaded),
         "epsilon_per_event": budget.epsilon_per_event(loaded),
@@ -56,33 +56,43 @@ def plan(
         "not_covered": _not_covered(sealed=loaded.seal is not None),
         "notes": [CORRELATED] if any(grid.windows and not grid.has_tables for grid in grids) else [],
     }
+    ledger = StateDir(loaded).ledger() if loaded.spec.state_dir else Ledger()
     if loaded.budget:
-        ledger = StateDir(loaded).ledger() if loaded.spec.state_dir else Ledger()
         result = {"budget": budget.budget_record(loaded, ledger)} | result
         for name, share in result["budget"]["shares"].items():
-            planned = result["statistics"][name]
-            planned |= {"share": share, "releases": loaded.budget.releases_of(loaded.grids[name])}
-            if error is not None:
-                planned["epsilon_needed"] = planned["budget_needed"] = advice.budget_for(
-                    loaded, name, planned["wanted_stderr"]
-                )
+            result["statistics"][name] |= {"share": share, "releases": loaded.budget.releases_of(loaded.grids[name])}
+    if error is not None:
+        for name, planned in result["statistics"].items():
+            planned |= _needed_for(loaded, name, _wanted(error, planned["sized_for"]), "share" in planned)
     if count is not None:
         result["lifetime"] = lifetime_budget(loaded, count, checks.real("delta", delta, 1e-12, 0.1))
     if loaded.spec.state_dir:
-        result["spent"] = _spent(loaded)
+        result["spent"] = _spent(loaded, ledger)
     return Plan(result)
 
 
-def _spent(job: Job) -> dict[str, Any]:
-    spent = StateDir(job).ledger().spent()
+def _needed_for(job: Job, name: str, stderr: float, has_a_share: bool) -> dict[str, Any]:
+    if has_a_share:
+        needed = advice.budget_for(job, name, stderr)
+        return {"wanted_stderr": stderr, "epsilon_needed": needed, "budget_needed": needed}
+    largest = _largest_first(job.grids[name], name)[0]
+    return {"wanted_stderr": stderr, "epsilon_needed": advice.epsilon_for(largest, stderr)}
+
+
+def _spent(job: Job, ledger: Ledger) -> dict[str, Any]:
+    spent = ledger.spent()
     nothing = {"releases": 0, "windows": 0, "epsilon": 0, "published_epsilon": 0, "under": []}
     return spent | {"statistics": dict.fromkeys(job.grids, nothing) | spent["statistics"]}
 
 
-def _planned_by_key(grid: Grid, name: str, error: float | str | None) -> dict[str, Any]:
+def _largest_first(grid: Grid, name: str) -> list[Statistic]:
+    return sorted(grid.sizings[name], key=lambda each: -(each.counting.typical or 0))
+
+
+def _planned_by_key(grid: Grid, name: str) -> dict[str, Any]:
     """Where `expected` differs by key, the largest is planned in full."""
-    sizings = sorted(grid.sizings[name], key=lambda each: -(each.counting.typical or 0))
-    result = _planned(sizings[0], error) | {"guarantee": guarantee_record(grid.statistics[name].guarantee)}
+    sizings = _largest_first(grid, name)
+    result = _planned(sizings[0]) | {"guarantee": guarantee_record(grid.statistics[name].guarantee)}
     if sizings[0].scope.keys > 1:
         result |= advice.best_keys_per_id(grid, name)
     if len(sizings) > 1:
@@ -111,7 +121,7 @@ def _not_covered(sealed: bool) -> str:
     )
 
 
-def _planned(statistic: Statistic, error: float | str | None) -> dict[str, Any]:
+def _planned(statistic: Statistic) -> dict[str, Any]:
     mechanism, guarantee = statistic.counting, statistic.guarantee
     values = {0.0} | {min((mechanism.typical or 1000) * 10.0**power, mechanism.largest) for power in range(-2, 4)}
     by_setting = {"seal_alone": statistic}
@@ -120,7 +130,7 @@ def _planned(statistic: Statistic, error: float | str | None) -> dict[str, Any]:
     else:
         noisy, exact = (advice.changed(statistic, pan_private=each) for each in (True, False))
         by_setting = {"noise": noisy, "noise_and_seal": noisy, "seal_alone": exact}
-    result: dict[str, Any] = {
+    return {
         "setting": _SETTINGS[guarantee.pan_private, guarantee.sealed],
         "type": statistic.type,
         "epsilon": guarantee.epsilon,
@@ -144,10 +154,6 @@ def _planned(statistic: Statistic, error: float | str | None) -> dict[str, Any]:
         "finds_items": mechanism.smallest_found is not None,
         "smallest_detectable": _smallest_detectable(statistic),
     }
-    if error is not None:
-        result["wanted_stderr"] = _wanted(error, mechanism.typical)
-        result["epsilon_needed"] = advice.epsilon_for(statistic, result["wanted_stderr"])
-    return result
 
 
 def _smallest_detectable(statistic: Statistic) -> float | None:

@@ -31,12 +31,12 @@ class Owners:
         self._waiting[place].append(message)
         if self.grid.has_tables:
             self.table_rows -= self._shards[place].table_rows if place in self._shards else 0
-            self._shards[place] = self._filled(*place)
+            self._shards[place] = self._take_shard(*place)
             self.table_rows += self._shards[place].table_rows
             return
         self._waiting_bytes += sum(12 * updates.cells.size for updates in message.totals or ())
         if self._waiting_bytes > min(bundle_sums.HELD_BYTES, 4 * len(self._windows) * self.grid.bytes_a_window):
-            self._shards |= {place: self._filled(*place) for place in list(self._waiting)}
+            self._shards |= {place: self._take_shard(*place) for place in list(self._waiting)}
             self._waiting_bytes = 0
 
     def release(self, verdict: Verdict, saving: Saving | None, counts: Counter[str]) -> Iterator[list[Result]]:
@@ -45,7 +45,7 @@ class Owners:
         for state in sorted(self._windows):
             due = [window for window in grid.sharing_state(state) if is_due(grid, verdict, window, counts)]
             for first in range(0, len(grid.owners) if due else 0, grid.shards):
-                shards = [self._filled(state, first + shard) for shard in range(grid.shards)]
+                shards = [self._take_shard(state, first + shard) for shard in range(grid.shards)]
                 earlier: Earlier = {}
                 for window in due:
                     yield from (carried(grid, each, earlier) for each in released(grid, window, shards, saving, counts))
@@ -53,9 +53,10 @@ class Owners:
     def states(self) -> Iterator[tuple[int, list[Shard]]]:
         """Each window with its shards, in place of a release."""
         for window in sorted(self._windows):
-            yield window, [self._filled(window, owner) for owner in range(len(self.grid.owners))]
+            yield window, [self._take_shard(window, owner) for owner in range(len(self.grid.owners))]
 
-    def _filled(self, window: int, owner: int) -> Shard:
+    def _take_shard(self, window: int, owner: int) -> Shard:
+        """Takes it out, with its waiting messages added."""
         shard = self._shards.pop((window, owner), None) or kind_of(self.grid).newborn(self.grid, window, owner)
         for message in self._waiting.pop((window, owner), ()):
             shard.add(self.grid, message)
