@@ -21,6 +21,8 @@ ONE = 2**32
 SCALE_UNIT = 1024
 """Laplace scales are integers out of this."""
 
+_AT_ONCE = 2**17  # So many draws fit the processor's cache.
+
 _entropy: Callable[[int], bytes] = os.urandom  # Tests replace it; nothing else may.
 
 
@@ -62,11 +64,10 @@ def uniform(bound: int, size: int) -> np.ndarray:
         return np.zeros(size, np.int64)
     bits = (bound - 1).bit_length()
     width = next(width for width in (1, 2, 4, 8) if 8 * width >= bits)
-    result = (np.frombuffer(_entropy(size * width), f"<u{width}") & ((1 << bits) - 1)).astype(np.int64)
-    rejected = np.flatnonzero(result >= bound)
-    if rejected.size:
-        result[rejected] = uniform(bound, rejected.size)
-    return result
+    tries = (int(size) << bits) // bound  # So many leave `size`, on average.
+    drawn = np.frombuffer(_entropy(tries * width), f"<u{width}") & ((1 << bits) - 1)
+    kept = (drawn if bound == 1 << bits else drawn.compress(drawn < bound)[:size]).astype(np.int64)
+    return kept if kept.size == size else np.append(kept, uniform(bound, size - kept.size))
 
 
 def laplace(scale: int, size: int) -> np.ndarray:
@@ -83,20 +84,31 @@ def laplace(scale: int, size: int) -> np.ndarray:
 
 
 def _many_laplace(scale: int, size: int) -> np.ndarray:
-    result = np.zeros(size, np.int64)
-    wanted = np.arange(size)
-    while wanted.size:
-        low = uniform(scale, wanted.size)
-        kept = np.flatnonzero(_many_exp_coins(low, scale))
-        value, growing = low[kept], np.arange(kept.size)
-        while growing.size:
-            growing = growing.compress(_many_exp_coins(np.ones(growing.size, np.int64), 1))
-            value[growing] += scale
-        value //= SCALE_UNIT
-        negative = uniform(2, kept.size) == 1
-        result[wanted[kept]] = np.where(negative, -value, value)
-        wanted = np.delete(wanted, kept[~negative | (value > 0)])
-    return result
+    """Some tries are rejected, so more are made than are wanted. They are independent, so the first ones serve."""
+    parts, wanted = [], size
+    while wanted > 0:
+        low = uniform(scale, min(_with_spares(wanted), _AT_ONCE))
+        low = low.compress(_many_exp_coins(low, scale))
+        sizes = (low + scale * _many_geometric(low.size)) // SCALE_UNIT
+        negative = uniform(2, low.size)
+        is_negative_zero = sizes < negative
+        parts.append((sizes * (1 - 2 * negative)).compress(~is_negative_zero))
+        wanted -= parts[-1].size
+    return np.concatenate(parts)[:size]
+
+
+def _many_geometric(size: int) -> np.ndarray:
+    """The lengths of the first runs of heads in one sequence of coins, each heads with probability 1/e."""
+    heads, tails = np.zeros(0, bool), np.zeros(0, np.int64)
+    while tails.size < size:
+        heads = np.append(heads, _many_exp_coins(np.ones(_with_spares(size - tails.size), np.int64), 1))
+        tails = np.flatnonzero(~heads)
+    return np.diff(tails[:size], prepend=-1) - 1
+
+
+def _with_spares(wanted: int) -> int:
+    """Enough, as a rule, if a share of 1/e is lost."""
+    return wanted * 5 // 3
 
 
 def _many_exp_coins(numerators: np.ndarray, denominator: int) -> np.ndarray:

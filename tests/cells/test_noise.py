@@ -91,6 +91,39 @@ def test_that_check_catches_a_zero_counted_twice():
     assert not has_laplace_ratios(laplace_distribution(broken, 5))
 
 
+def runs_of_heads(sampler, monkeypatch):
+    """Three lengths at a time, from fair coins, so that spare coins are drawn and a run can span two draws."""
+
+    def run(choose):
+        coins = lambda tops, _: np.array([choose([Fraction(1, 2)] * 2) for _ in tops], bool)  # noqa: E731
+        monkeypatch.setattr(noise, "_many_exp_coins", coins)
+        return tuple(sampler(3).tolist())
+
+    found = exact.distribution(run, smallest=Fraction(1, 2**13))
+    return [found.get(lengths) == Fraction(1, 2 ** (3 + sum(lengths))) for lengths in np.ndindex(3, 3, 3)]
+
+
+def test_runs_that_are_drawn_together_are_independent_and_geometric(monkeypatch):
+    def drops_the_unfinished_run(size):
+        lengths = []
+        while len(lengths) < size:
+            lengths += list(np.diff(np.flatnonzero(~noise._many_exp_coins(np.ones(5), 1)), prepend=-1) - 1)
+        return np.array(lengths[:size])
+
+    assert all(runs_of_heads(noise._many_geometric, monkeypatch))
+    assert not all(runs_of_heads(drops_the_unfinished_run, monkeypatch))
+
+
+@pytest.mark.parametrize("scale", [300, 2560, 40_000])
+def test_many_laplace_draws_have_the_law_and_are_independent(scale):
+    drawn, law = noise.laplace(scale, 400_000), stats.dlaplace(noise.SCALE_UNIT / scale)
+    edges = np.unique(law.ppf([0.001, 0.02, 0.2, 0.4, 0.6, 0.8, 0.98]))
+    chances = np.diff([0, *law.cdf(edges), 1])
+    first, second = edges.searchsorted(drawn).reshape(-1, 2).T
+    pairs = np.bincount(first * chances.size + second, minlength=chances.size**2)
+    assert stats.chisquare(pairs, np.outer(chances, chances).ravel() * first.size).pvalue > 1e-4
+
+
 def test_laplace_agrees_with_opendp():
     import opendp.prelude as dp
 
