@@ -55,6 +55,10 @@ class Table(NamedTuple):
         totals = self.totals[:, rows] if len(self.totals) else np.zeros((0, ids.size), np.int64)
         return Table(ids, self.keys[rows], more, totals, steps, self.labels)
 
+    def keys_of_each_id(self) -> np.ndarray:
+        """Of a compact table: how many keys each ID has, in the order of the IDs."""
+        return np.diff(np.flatnonzero(starts_of(self.ids)), append=self.size)
+
     def pruned(self) -> "Table":
         """Without the labels that no row has."""
         if self.labels is None:

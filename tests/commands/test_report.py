@@ -7,6 +7,7 @@ import pytest
 import panpriv_beam as pp
 from panpriv_beam.partitioning.windows import DAY, iso
 from panpriv_beam.sinks import estimates_file
+from tests.commands.shop_log import EXACT, JOB, TABLE
 
 KEYS = ["<script>alert(1)</script>", "=SUM(A1)", "$x^2$ {{7*7}}", "a\x00b"]
 
@@ -87,3 +88,18 @@ def test_mistakes_are_named(panpriv, content, output, message):
     Path("out.csv").write_text(content)
     assert message in panpriv.refusal("report", "out.csv", "-o", output)
     assert not Path(output).exists()
+
+
+def test_the_report_draws_steps_found_keys_and_summaries(panpriv, log):
+    statistics = {
+        "today": EXACT["users"] | {"window": {"every": "6h"}},
+        "pages": EXACT["users"] | {"delta": 1e-6, "fields": {"key": "the page"}},
+        "spend": TABLE | {"type": "summary", "bounds": [-99, 900], "quantiles": [0.5], "fields": {"amount": "cents"}},
+    }
+    panpriv.rows("--until", "2024-03-06", **JOB, statistics=statistics)
+    panpriv("report", "out.jsonl")
+    page = Path("report.html").read_text()
+    assert page.index('class="card"') < page.index("The guarantee") < page.index("<svg")
+    assert all(
+        words in page for words in ("The total so far", "=cmd", "Sum of the totals", "together cost epsilon 4e+06")
+    )

@@ -24,7 +24,8 @@ from panpriv_beam.partitioning.windows import iso
 from panpriv_beam.running.batch_run import BatchRun
 from panpriv_beam.running.here.batch import released_here, workers_for
 from panpriv_beam.sinks.estimates_file import finite
-from panpriv_beam.tables.table import Table, compact, starts_of
+from panpriv_beam.sketches.statistic import Statistic
+from panpriv_beam.tables.table import Table, compact
 
 NOT_PRIVATE = "NOT PRIVATE: this comes from exact counts. It is for the operator only; do not publish it."
 CAUSES = ("noise", "keys_left_out", "clamping")
@@ -34,11 +35,11 @@ def evaluate(job: Job) -> dict[str, Any]:
     job = in_memory(job)
     results, totals = _released(job), exact_totals(job)
     has_steps = any(grid.steps for _, grid in job.questions)
-    noiseless = {each[:3]: each.estimates[0][0] for each in (_released(_noiseless(job)) if has_steps else ())}
-    statistics = {
-        name: _evaluated(grid, name, list(_compared(grid, name, results, totals[name], noiseless)), totals[name])
-        for name, grid in job.grids.items()
-    }
+    noiseless = {each[:3]: each.estimates[0][0] for each in _released(_noiseless(job))} if has_steps else {}
+    statistics = {}
+    for name, grid in job.grids.items():
+        rows = list(_compared(grid, name, results, totals[name], noiseless))
+        statistics[name] = _evaluated(grid, name, rows, totals[name])
     return {"private": False, "notice": NOT_PRIVATE, "statistics": statistics}
 
 
@@ -71,39 +72,53 @@ def _evaluated(grid: Grid, name: str, rows: list[dict[str, Any]], tables: dict[i
 def _compared(
     grid: Grid, name: str, results: list[Result], tables: dict[int, Table], noiseless: dict[Any, float]
 ) -> Iterator[dict[str, Any]]:
-    """Of running totals, the last step."""
-    statistic, by_window = grid.statistics[name], defaultdict(list)
-    for result in results:
-        if result.statistic == name and result.window == grid.sharing_state(result.window)[-1]:
-            by_window[
-                grid.steps.whole.pane_at(grid.bounds(result.window)[0] or 0) if grid.steps else result.window
-            ].append(result)
-    for window, some in by_window.items():
+    """Each published row beside its exact answer."""
+    statistic = grid.statistics[name]
+    for window, of_window in _by_whole_window(grid, name, results).items():
         every = tables[window]
-        counted = every if statistic.type == "summary" else every.take(np.flatnonzero(every.totals.any(axis=0)))
-        kept = compact([counted], bound_of(grid)) if statistic.is_table else every
+        kept = _kept_keys(grid, statistic, every)
         rows_of_every, rows_of_kept = rows_by_key(grid, every), rows_by_key(grid, kept)
-        for result in some:
+        for result in of_window:
             published, start = result.rows(grid), grid.bounds(result.window)[0]
             items = [item for item, _ in published]
-            whole, bounded = (
-                every.take(rows_of_every.get(result.key, slice(0))),
-                kept.take(rows_of_kept.get(result.key, slice(0))),
-            )
-            truths = [
-                answers(statistic, *each)
-                for each in ((whole, items, False), (whole, items, True), (bounded, items, True))
-            ]
-            truths[2] = [noiseless[result[:3]]] if grid.steps else truths[2]
-            for (item, numbers), exact, clamped, aimed_at in zip(published, *truths, strict=True):
-                place = {"window_start": None if start is None else iso(start), "key": result.key, "item": item}
-                parts = {
-                    "noise": numbers[0] - aimed_at,
-                    "keys_left_out": aimed_at - clamped,
-                    "clamping": clamped - exact,
-                }
-                values = {"estimate": numbers[0], "exact": exact, "error": numbers[0] - exact, **parts}
-                yield place | {what: finite(value) for what, value in values.items()}
+            all_of_key = every.take(rows_of_every.get(result.key, slice(0)))
+            kept_of_key = kept.take(rows_of_kept.get(result.key, slice(0)))
+            exact = answers(statistic, all_of_key, items, clamps=False)
+            clamped = answers(statistic, all_of_key, items, clamps=True)
+            aimed_at = [noiseless[result[:3]]] if grid.steps else answers(statistic, kept_of_key, items, clamps=True)
+            place = {"window_start": None if start is None else iso(start), "key": result.key}
+            for (item, numbers), *truths in zip(published, exact, clamped, aimed_at, strict=True):
+                yield place | {"item": item} | _split_by_cause(numbers[0], *truths)
+
+
+def _by_whole_window(grid: Grid, name: str, results: list[Result]) -> dict[int, list[Result]]:
+    """Of running totals, only the last step, which counts the whole window."""
+    by_window = defaultdict(list)
+    for result in results:
+        if result.statistic == name and result.window == grid.sharing_state(result.window)[-1]:
+            start = grid.bounds(result.window)[0] or 0
+            by_window[grid.steps.whole.pane_at(start) if grid.steps else result.window].append(result)
+    return by_window
+
+
+def _kept_keys(grid: Grid, statistic: Statistic, every: Table) -> Table:
+    """What keys_per_id leaves. A sketch scales its estimates up for the rest, so it aims at all of them."""
+    if not statistic.is_table:
+        return every
+    counted = every if statistic.type == "summary" else every.take(np.flatnonzero(every.totals.any(axis=0)))
+    return compact([counted], bound_of(grid))
+
+
+def _split_by_cause(estimate: float, exact: float, clamped: float, aimed_at: float) -> dict[str, float | None]:
+    values = {
+        "estimate": estimate,
+        "exact": exact,
+        "error": estimate - exact,
+        "noise": estimate - aimed_at,
+        "keys_left_out": aimed_at - clamped,
+        "clamping": clamped - exact,
+    }
+    return {what: finite(value) for what, value in values.items()}
 
 
 def _errors(rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -113,9 +128,7 @@ def _errors(rows: list[dict[str, Any]]) -> dict[str, Any]:
 
 def _advice(grid: Grid, name: str, cause: str, tables: list[Table], found: float | None) -> str:
     statistic = grid.statistics[name]
-    key_counts = np.concatenate(
-        [[1], *(np.diff(np.flatnonzero(np.append(starts_of(each.ids), True))) for each in tables)]
-    )
+    key_counts = np.concatenate([[1], *(each.keys_of_each_id() for each in tables)])
     enough = int(np.quantile(key_counts, 0.99, method="higher"))
     if cause == "keys_left_out":
         return f"Raise keys_per_id from {grid.keys_per_id} to {max(enough, grid.keys_per_id + 1)}."

@@ -42,11 +42,9 @@ def choose(
 
 
 def _keys_per_id(tables: Sequence[Table]) -> int:
-    firsts = [np.flatnonzero(np.append(starts_of(table.ids), True)) for table in tables]
-    ids = [table.ids[at[:-1]] for table, at in zip(tables, firsts, strict=True)]
-    counts = _noisy(
-        np.bincount(_bins(_farthest(ids, list(map(np.diff, firsts))), _KEY_COUNTS), minlength=_KEY_COUNTS.size)
-    )
+    ids = [table.ids[starts_of(table.ids)] for table in tables]
+    most_keys = _farthest(ids, [table.keys_of_each_id() for table in tables])
+    counts = _noisy(np.bincount(_bins(most_keys, _KEY_COUNTS), minlength=_KEY_COUNTS.size))
     return int(_KEY_COUNTS[_enough(counts, counts.sum())])
 
 
@@ -55,7 +53,8 @@ def _bounds(tables: Sequence[Table]) -> tuple[int, int]:
     bins = _bins(np.abs(values.astype(float)), _ROUND) + _ROUND.size * (values < 0)
     above, below = _noisy(np.bincount(bins, minlength=2 * _ROUND.size)).reshape(2, -1)
     low = -int(_ROUND[_enough(below, 0)]) if _real(below).any() else 0
-    return low, int(_ROUND[_enough(above, _real(above).sum())]) if _real(above).any() else 100
+    high = int(_ROUND[_enough(above, _real(above).sum())]) if _real(above).any() else 100
+    return low, high
 
 
 def _expected(tables: Sequence[Table]) -> int:
@@ -65,10 +64,8 @@ def _expected(tables: Sequence[Table]) -> int:
 
 def _farthest(ids: list[np.ndarray], values: list[np.ndarray]) -> np.ndarray:
     """For each ID, its value that is farthest from zero."""
-    everyone, every_value = (
-        np.concatenate([np.zeros(0, np.uint64), *ids]),
-        np.concatenate([np.zeros(0, np.int64), *values]),
-    )
+    everyone = np.concatenate([np.zeros(0, np.uint64), *ids])
+    every_value = np.concatenate([np.zeros(0, np.int64), *values])
     order = np.lexsort([every_value, -np.abs(every_value.astype(float)), everyone])
     return np.asarray(every_value[order[starts_of(everyone[order])]])
 

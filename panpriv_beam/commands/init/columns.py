@@ -1,7 +1,7 @@
 """The names and types of a log's columns, from the start of its first file."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import fastavro
@@ -22,6 +22,21 @@ from panpriv_beam.sources.formats.text import line_end
 from panpriv_beam.sources.settings import Input
 
 _SAMPLE_BYTES = 2**18
+_SCHEMA_READERS: dict[bytes, Callable[[Any], pa.Schema]] = {
+    b"PAR1": pq.read_schema,
+    b"ORC": lambda file: pyarrow.orc.ORCFile(file).schema,
+    b"ARROW1": lambda file: pa.ipc.open_file(file).schema,
+    b"\xff" * 4: lambda file: pa.ipc.open_stream(file).schema,
+}
+_ARROW_TYPES = {
+    pa.types.is_temporal: "time",
+    pa.types.is_integer: "whole number",
+    pa.types.is_boolean: "true or false",
+    pa.types.is_floating: "number",
+    pa.types.is_decimal: "number",
+    pa.types.is_nested: "list",
+}
+_ACCESS_LOG_TYPES = {"time_local": "time", "body_bytes_sent": "whole number"}
 
 
 def columns_of(source: Input) -> dict[str, str]:
@@ -29,67 +44,63 @@ def columns_of(source: Input) -> dict[str, str]:
         request = Request(file.path, file.status.size, [], source, None)
         with storage.naming(file.path):
             reader, head = format_of(request)
-            if reader is None:
-                continue
             if reader is access_log.access_log_parts:
-                return dict.fromkeys(access_log.FIELDS, "text") | {
-                    "time_local": "time",
-                    "body_bytes_sent": "whole number",
-                }
-            try:
-                found = (
-                    _of_json(head[:_SAMPLE_BYTES], source)
-                    if reader is json_parts
-                    else _of_schema(_schema(request, head))
+                return dict.fromkeys(access_log.FIELDS, "text") | _ACCESS_LOG_TYPES
+            if reader is not None:
+                return _of_file(request, head, reader is json_parts) | dict.fromkeys(
+                    file.partition, "text, in the path"
                 )
-                return dict(found) | dict.fromkeys(file.partition, "text, in the path")
-            except (pa.ArrowException, ValueError, EOFError, LookupError):
-                raise PanprivError("Its columns cannot be listed. Name them with --id and the other options.") from None
     raise PanprivError(f"{source.path!r} matches no file with anything in it.")
 
 
-def _schema(request: Request, head: bytes) -> pa.Schema:
+def _of_file(request: Request, head: bytes, is_json: bool) -> dict[str, str]:
+    try:
+        if is_json:
+            return dict(_of_json(head[:_SAMPLE_BYTES], request.source))
+        schema = _binary_schema(request, head)
+        return dict(_of_schema(_text_schema(request.source, head) if schema is None else schema))
+    except (pa.ArrowException, ValueError, EOFError, LookupError):
+        raise PanprivError("Its columns cannot be listed. Name them with --id and the other options.") from None
+
+
+def _binary_schema(request: Request, head: bytes) -> pa.Schema | None:
     if head.startswith(b"Obj\x01"):
         with compression.opened(request.path) as file:
             return pa.Table.from_pylist([next(iter(fastavro.reader(file)), {})]).schema
-    readers = {b"PAR1": pq.read_schema, b"ORC": lambda file: pyarrow.orc.ORCFile(file).schema}
-    readers |= {
-        b"ARROW1": lambda file: pa.ipc.open_file(file).schema,
-        b"\xff" * 4: lambda file: pa.ipc.open_stream(file).schema,
-    }
-    for magic, read in readers.items():
+    for magic, read_schema in _SCHEMA_READERS.items():
         if head.startswith(magic):
+            # A text file's header may start with the same letters.
             with (
                 contextlib.suppress(pa.ArrowException, OSError),
                 compression.seekable(request.path, request.size) as file,
             ):
-                return read(file)
+                return read_schema(file)
+    return None
+
+
+def _text_schema(source: Input, head: bytes) -> pa.Schema:
     sample = head[: line_end(head, _SAMPLE_BYTES)] or head + b"\n"
-    delimiter = request.source.delimiter or max(
-        ",\t;|", key=lambda each: sample.partition(b"\n")[0].count(each.encode())
-    )
+    first_line = sample.partition(b"\n")[0]
+    delimiter = source.delimiter or max(",\t;|", key=lambda each: first_line.count(each.encode()))
     parsing = pyarrow.csv.ParseOptions(delimiter=delimiter, invalid_row_handler=lambda _: "skip")
-    naming = pyarrow.csv.ReadOptions(use_threads=False, column_names=request.source.columns)
+    naming = pyarrow.csv.ReadOptions(use_threads=False, column_names=source.columns)
     return pyarrow.csv.read_csv(pa.BufferReader(sample), naming, parsing).schema
 
 
 def _of_schema(fields: Any, above: str = "") -> Iterator[tuple[str, str]]:
-    words = {"time": pa.types.is_temporal, "whole number": pa.types.is_integer, "true or false": pa.types.is_boolean}
-    words |= {
-        "number": lambda kind: pa.types.is_floating(kind) or pa.types.is_decimal(kind),
-        "list": pa.types.is_nested,
-    }
     for field in fields:
         if pa.types.is_struct(field.type):
             yield from _of_schema(field.type, f"{above}{field.name}.")
         else:
-            yield above + field.name, next((word for word, fits in words.items() if fits(field.type)), "text")
+            yield above + field.name, next((word for fits, word in _ARROW_TYPES.items() if fits(field.type)), "text")
 
 
 def _of_json(head: bytes, source: Input) -> Iterator[tuple[str, str]]:
     start = head.find(b"[") + 1 if source.records or head.lstrip().startswith(b"[") else 0
-    for end in json_objects.object_ends(head := head[start:])[:1]:
-        if isinstance(record := json_objects.parse(head[head.index(b"{") : end]), dict):
+    objects = head[start:]
+    for end in json_objects.object_ends(objects)[:1]:
+        record = json_objects.parse(objects[objects.index(b"{") : end])
+        if isinstance(record, dict):
             yield from _of_object(record, "")
 
 

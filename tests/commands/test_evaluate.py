@@ -1,0 +1,33 @@
+import json
+from pathlib import Path
+
+import duckdb
+
+from tests.commands.shop_log import JOB, LOG, TABLE
+
+
+def test_evaluate_agrees_with_duckdb_and_names_each_cause(panpriv, log):
+    by_page = TABLE | {"type": "distinct_count", "delta": 1e-6, "fields": {"key": "the page"}}
+    statistics = {
+        "few_keys": by_page,
+        "enough": by_page | {"keys_per_id": 4},
+        "tight": TABLE | {"type": "summary", "bounds": [0, 100], "fields": {"amount": "cents"}},
+        "noisy": {"type": "distinct_count", "epsilon": 1, "expected": 3000},
+    }
+    found = json.loads(panpriv("evaluate", panpriv.write_job(**JOB, statistics=statistics), "--json"))
+    assert "NOT PRIVATE" in found["notice"] and sorted(path.name for path in Path().iterdir()) == ["in.csv", "job.yaml"]
+    causes = {name: (each["cause"], each["advice"].split()[:2]) for name, each in found["statistics"].items()}
+    assert causes == {
+        "few_keys": ("keys_left_out", ["Raise", "keys_per_id"]),
+        "enough": ("noise", ["Raise", "epsilon,"]),
+        "tight": ("clamping", ["Widen", "bounds:"]),
+        "noisy": ("noise", ["Keep", "a"]),
+    }
+    database = duckdb.connect().register("log", LOG)
+    users = database.sql(
+        '''SELECT count(DISTINCT "user") FROM log GROUP BY "at"::DATE, "the page" ORDER BY "at"::DATE, "the page"'''
+    )
+    sums = database.sql("""SELECT sum(cents) FROM log GROUP BY "at"::DATE ORDER BY "at"::DATE""")
+    assert [(row["exact"],) for row in found["statistics"]["few_keys"]["rows"]] == users.fetchall()
+    assert [(row["exact"],) for row in found["statistics"]["tight"]["rows"] if row["item"] == "sum"] == sums.fetchall()
+    assert found["statistics"]["enough"]["keys_found"] == 1 and found["statistics"]["enough"]["error"] < 15
