@@ -33,7 +33,7 @@ def show_run(job: Job, counts: Counter[str], ledger: Ledger) -> None:
         for name, statistic in job.statistics.items():
             if statistic.caveat:
                 out.print(f"{printable(name)}: {statistic.caveat}")
-        if len({row["window_start"] for row in rows}) > 1 and not all(grid.has_tables for _, grid in job.questions):
+        if _a_sketch_has_several_windows(job, rows):
             out.print(CORRELATED)
         more = f" ({len(shown)} are shown)" if len(rows) > len(shown) else ""
         out.print(f"Wrote {len(rows):,} {'estimate' if len(rows) == 1 else 'estimates'} to {path}{more}.")
@@ -57,6 +57,11 @@ def show_guarantees(job: Job) -> None:
         console().print(printable(ledger.spent()["text"]))
     if len(job.questions) > 1:
         console().print(printable(total_over(job)["text"]))
+
+
+def _a_sketch_has_several_windows(job: Job, rows: list[Record]) -> bool:
+    sketches = [name for name, grid in job.grids.items() if not grid.has_tables]
+    return any(len({row["window_start"] for row in rows if row["statistic"] == name}) > 1 for name in sketches)
 
 
 def _first_of_each(rows: list[Record], most: int) -> list[Record]:
