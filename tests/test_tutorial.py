@@ -24,9 +24,13 @@ def assert_printed(shown, printed):
         assert any(is_like(line, each) for each in printed.splitlines()), f"{line}\n{printed}"
 
 
-def test_the_tutorial(panpriv, capsys):
-    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.DOTALL)
-    assert len(blocks) > 10
+def blocks_of(page):
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def test_the_tutorial_and_the_commands_that_use_its_files(panpriv, capsys):
+    blocks = blocks_of("tutorial.md") + blocks_of("commands.md")
+    assert len(blocks) > 13
     for language, text in blocks:
         if language == "python":
             exec(text, {})
