@@ -3,6 +3,8 @@ BIN := .venv/bin
 ISOLATED := $(BIN)/python -m tests.isolation
 # Packages are installed without bytecode, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
+# Its threads would spin on the core that the other test process needs.
+test test-streaming: export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: demo demo-streaming test test-streaming lint bench bench-streaming services
 

@@ -11,12 +11,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import zipf
 
 import panpriv_beam as pp
 from panpriv_beam.sketches.scope import Scope
 
 EXPECTED, THRESHOLD = 30, 20
 TIMES_EXPECTED = (0, 0.1, 1, 3, 10, 30, 100, 1000, 10_000)
+_TOTALS = np.arange(1, 1001)
+_CHANCES = np.append(zipf.pmf(_TOTALS[:-1], 1.5), zipf.sf(999, 1.5))
 
 
 class Subject(NamedTuple):
@@ -90,8 +93,8 @@ SETTINGS = [
 
 
 def skewed_totals(count, generator):
-    """Zipf's law with exponent 1.5: 38% are 1, and 17% reach the threshold."""
-    return np.minimum(generator.zipf(1.5, count), 1000)
+    """Zipf's law with exponent 1.5, cut off at 1,000: 38% are 1, and 17% reach the threshold."""
+    return np.repeat(_TOTALS, generator.multinomial(count, _CHANCES))
 
 
 def coverage(name, count, trials, expected=EXPECTED, keys=1, **settings):

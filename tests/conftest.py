@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 
@@ -5,6 +6,7 @@ import hypothesis
 import pytest
 
 from panpriv_beam.cells import noise
+from panpriv_beam.commands.run.quick_start import keep_freed_memory
 from panpriv_beam.sealing.secret import Secret, new_secret
 from tests.command_line import panpriv  # noqa: F401
 
@@ -19,6 +21,14 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("quick")
+
+# As the command does for its own process. Otherwise collections walk Beam's modules and every test again and again.
+gc.set_threshold(50_000)
+keep_freed_memory()
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 import panpriv_beam as pp
 from panpriv_beam.cells import noise, release
 from panpriv_beam.cells.counters import Counters
-from panpriv_beam.commands.audit import membership, release_noise, snapshots
+from panpriv_beam.commands.audit import membership, release_noise, snapshots, verdict
 from panpriv_beam.sealing import seal
 from panpriv_beam.sketches import byte_format
 from panpriv_beam.sketches.sketch import Sketch
@@ -116,6 +116,7 @@ def test_planted_faults_are_caught(plant, reason, name, brief, monkeypatch):
 @pytest.mark.parametrize("name", STATISTICS)
 def test_release_noise_of_half_the_strength_is_caught(name, brief, monkeypatch):
     half_the_release_noise(monkeypatch)
+    monkeypatch.setattr(verdict, "_attack_open_state", lambda *_: (None, None, []))  # It reads no release.
     result = audited(STATISTICS[name])
     assert not result["passed"] and not result["release_noise"]["passed"]
 

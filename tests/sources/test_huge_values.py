@@ -8,7 +8,6 @@ from pathlib import Path
 
 import fastavro
 import pyarrow as pa
-import pyarrow.compute as pc
 import pytest
 
 from panpriv_beam import PanprivError, limits
@@ -17,10 +16,10 @@ from tests.sources.writing import BINARY, COMPRESSORS, FORMATS
 
 CAP, HUGE = 2**29, 2**28
 PACKED = {
-    "parquet": {"compression": "zstd"},
+    "parquet": {"compression": "zstd", "write_statistics": False},
     "orc": {"compression": "zstd"},
     "arrow": {"compression": "zstd"},
-    "avro": {},
+    "avro": {"codec_compression_level": 1},
 }
 
 
@@ -42,7 +41,8 @@ def test_an_endless_line(panpriv, name):
 
 @pytest.mark.parametrize("name", PACKED)
 def test_one_huge_value(panpriv, name):
-    data = BINARY[name](pa.table({"user": pc.binary_repeat(pa.array(["x"]), HUGE)}), **PACKED[name])
+    kind = pa.binary() if name == "orc" else pa.string()  # ORC's writer takes ten seconds over statistics of text.
+    data = BINARY[name](pa.table({"user": pa.array([b"x" * HUGE], kind)}), **PACKED[name])
     assert "unpack" in refusal_under_the_cap(panpriv, data)
 
 

@@ -24,9 +24,11 @@ def _by(write):
     return encode
 
 
-def _avro(table, sink, codec="deflate"):
+def _avro(table, sink, codec="deflate", **options):
     fields = [{"name": field.name, "type": ["null", _AVRO_TYPES[str(field.type)]]} for field in table.schema]
-    fastavro.writer(sink, {"type": "record", "name": "Row", "fields": fields}, table.to_pylist(), codec=codec)
+    fastavro.writer(
+        sink, {"type": "record", "name": "Row", "fields": fields}, table.to_pylist(), codec=codec, **options
+    )
 
 
 def _arrow_stream(table, sink):

@@ -30,7 +30,7 @@ def test_from_empty_to_far_past_expected(name):
     [
         ("histogram", 0, 100, {"epsilon": 1, "pan_private": False, "expected": 10_000}),
         ("heavy", 30_000, 60, {"epsilon": 1, "expected": 300}),
-        ("squares", 300_000, 15, {"epsilon": 1}),
+        ("squares", 300_000, 40, {"epsilon": 1}),
         ("histogram", 300_000, 15, {"epsilon": 1}),
         ("sum_universe", 30, 300, {"epsilon": 5, "pan_private": False, "keys": 20}),
     ],
