@@ -49,6 +49,11 @@ class Spec(Asking):
     state_dir: Text | None = None
 
     @property
+    def secret_files(self) -> list[str]:
+        secrets = self.secret if isinstance(self.secret, list | tuple) else [self.secret]
+        return [str(each["path"]) for each in secrets if isinstance(each, dict) and "path" in each]
+
+    @property
     def kafka_settings(self) -> list[Kafka]:
         """Of every input, dead-letter output and output that is a Kafka topic."""
         ends = (*self.input, *(source.dead_letter for source in self.input), self.output)

@@ -27,7 +27,7 @@ from panpriv_beam.sinks.estimates_file import Record
 from panpriv_beam.sinks.one_file import staging_folder, write_one_file
 from panpriv_beam.sources.files.listing import fixed_part
 from panpriv_beam.sources.files.pieces import Listing, PieceSize, find_pieces, input_files
-from panpriv_beam.sources.frames import frame_pieces
+from panpriv_beam.sources.frames import frame_as_file, frame_pieces
 from panpriv_beam.sources.rows import Piece
 from panpriv_beam.sources.survey import Survey, reported_windows
 
@@ -46,6 +46,8 @@ class BatchRun:
         sources = enumerate(job.spec.input)
         self._listings = {side: self._listing(each.path, bool(entries)) for side, each in sources if each.path}
         files = {side: listing.files for side, listing in self._listings.items()}
+        if data is not None:
+            files = {0: [frame_as_file()]}
         self._night = Night(job, state, self._recorded, files) if state and files else None
 
     @property
@@ -178,8 +180,8 @@ def _staging(job: Job) -> Iterator[str | None]:
 
 
 def _own_files(job: Job) -> dict[str, str]:
-    """The real paths of the job file and the output, by their last part, which is quick to look for."""
-    paths = filter(None, (job.path, job.spec.output.path))
+    """The real paths of the job file, its secrets and its output, by their last part, which is quick to look for."""
+    paths = filter(None, (job.path, job.spec.output.path, *job.spec.secret_files))
     return {os.path.basename(name): os.path.realpath(path) for path in paths for name in (path, os.path.realpath(path))}
 
 

@@ -6,7 +6,8 @@ saved before any window is recorded, so a run that is killed loses no warning an
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from panpriv_beam import storage
 from panpriv_beam.jobs.job import Job
@@ -24,16 +25,22 @@ from panpriv_beam.sources.survey import Extent, Survey, reported_windows, steps_
 _MOST_EMPTY = 7
 _ALTERED = (
     "Files have come or changed since these windows of {names} were recorded, so their published numbers are off: "
-    "{windows}. To correct one, run the job once with --again and a time in it, which spends its budget again."
+    "{times}. To correct one, run the job once with --again and a time in it, which spends its budget again."
 )
 _LOST = (
     "Files that held part of these windows of {names} are gone, or were replaced, before they could be released: "
-    "{windows}. Bring them back, or if they were meant to go, remove inputs.json from state_dir."
+    "{times}. Bring them back, or if they were meant to go, remove inputs.json from state_dir."
 )
 _EMPTY = (
-    "New windows of {names} take in days, or shorter stretches, for which the input has no row at all: {steps}. "
+    "New windows of {names} take in days, or shorter stretches, for which the input has no row at all: {times}. "
     "If a file is missing, add it and use --again."
 )
+
+
+class _Warning(NamedTuple):
+    wording: str
+    statistics: Iterable[str]
+    times: str
 
 
 class Night:
@@ -50,7 +57,7 @@ class Night:
 
     def verdicts(self, survey: Survey) -> list[Verdict]:
         """For each question, once the files have been read."""
-        seen, verdicts = SeenInputs(self._seen.path, self._job.seal, {}, list(self._seen.warnings)), []
+        seen, verdicts, warnings = SeenInputs(self._seen.path, self._job.seal, {}, []), [], list[_Warning]()
         moving = {side: self._changed_meanwhile(side) for side in self._files}
         for question, (_, grid) in enumerate(self._job.questions):
             doubts: list[Doubt] = []
@@ -70,9 +77,9 @@ class Night:
                 if earlier:  # With nothing to compare them with, files cannot be told to be late.
                     changes = Changes(changes.altered | found.altered, changes.lost | found.lost)
             verdicts.append(Verdict(tuple(doubts), self._complete[question]))
-            seen.warnings += self._warnings(grid, verdicts[-1], changes, steps)
+            warnings += self._warnings(grid, verdicts[-1], changes, steps)
         seen.histories = self._seen.histories | seen.histories
-        seen.warnings = list(dict.fromkeys(seen.warnings))
+        seen.warnings = list(dict.fromkeys([*self._seen.warnings, *_in_words(warnings)]))
         seen.save()
         return verdicts
 
@@ -121,7 +128,8 @@ class Night:
     def _changed_meanwhile(self, side: int) -> list[str]:
         if self._job.until is not None:
             return []
-        return [self._name(file) for file in self.to_read(side) if storage.status_of(file.path) != file.status]
+        stored = (file for file in self.to_read(side) if not file.is_in_memory)
+        return [self._name(file) for file in stored if storage.status_of(file.path) != file.status]
 
     def _doubts(self, question: int, history: InputHistory, moving: list[str]) -> Iterator[Doubt]:
         selection, grid = self._job.questions[question]
@@ -142,15 +150,15 @@ class Night:
         met = windows.between(doubt.start or 0, doubt.end or 0) if windows else [0]
         return not self._complete[question].issuperset(met)
 
-    def _warnings(self, grid: Grid, verdict: Verdict, changes: Changes, steps: set[int]) -> Iterator[str]:
+    def _warnings(self, grid: Grid, verdict: Verdict, changes: Changes, steps: set[int]) -> Iterator[_Warning]:
         altered = defaultdict(list)
         for window in windows_of(grid, changes.altered):
             if names := self._recorded.standing(grid, window):
-                altered[", ".join(names)].append(window)
+                altered[tuple(names)].append(window)
         for listed, windows in altered.items():
-            yield _ALTERED.format(names=listed, windows=_named(grid, windows))
+            yield _Warning(_ALTERED, listed, _named(grid, windows))
         if lost := [window for window in windows_of(grid, changes.lost) if window not in verdict.recorded]:
-            yield _LOST.format(names=", ".join(grid.given), windows=_named(grid, lost))
+            yield _Warning(_LOST, grid.given, _named(grid, lost))
         if grid.windows:
             reported = reported_windows(grid, steps)
             new = [each for each in sorted(reported - verdict.recorded) if not grid.why_not_whole(each, verdict.doubts)]
@@ -159,7 +167,15 @@ class Night:
             if empty and (self._job.until is None or grid.listed_windows):
                 named = ", ".join(window_name(steps_of(grid).bounds(step)[0]) for step in empty[-_MOST_EMPTY:])
                 named += f" and {len(empty) - _MOST_EMPTY:,} earlier ones" * (len(empty) > _MOST_EMPTY)
-                yield _EMPTY.format(names=", ".join(grid.given), steps=named)
+                yield _Warning(_EMPTY, grid.given, named)
+
+
+def _in_words(warnings: list[_Warning]) -> list[str]:
+    """What holds for several statistics is said once."""
+    names: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for each in warnings:
+        names[each.wording, each.times] += each.statistics
+    return [wording.format(names=", ".join(some), times=times) for (wording, times), some in names.items()]
 
 
 def _named(grid: Grid, windows: list[int]) -> str:

@@ -1,5 +1,7 @@
 """A pandas, Polars or Arrow table in memory, as a job's input."""
 
+import time
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +9,7 @@ import pyarrow as pa
 
 from panpriv_beam.cells.frames import as_arrow, is_frame, is_missing
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.sources.files.listing import File
 from panpriv_beam.sources.files.pieces import FilePiece
 from panpriv_beam.sources.formats import arrow_columns
 from panpriv_beam.sources.formats.batch import Batch, Part, Request, by_row
@@ -15,8 +18,14 @@ from panpriv_beam.sources.formats.records import RecordColumns
 from panpriv_beam.sources.rows import Piece
 from panpriv_beam.sources.values.cleaning import Cleaner
 from panpriv_beam.sources.values.columns import Column, plain_name
+from panpriv_beam.storage import Status
 
 _NAME = "data"
+
+
+def frame_as_file() -> File:
+    """To a state_dir, each table is the same file, just rewritten. So one rule says which windows are whole."""
+    return File(_NAME, Status(0, time.time()), {}, is_in_memory=True)
 
 
 def frame_pieces(data: Any, cleaner: Cleaner) -> list[Piece]:
@@ -43,9 +52,11 @@ def _as_table(data: Any, cleaner: Cleaner) -> pa.Table:
         return pa.table(data)
     if not is_frame(data):
         raise PanprivError("data must be a pandas, Polars or Arrow table. For a lazy frame, call collect() first.")
-    columns = {}
-    for name in data.columns:
+    columns, repeats = {}, Counter(data.columns)
+    for name in repeats:
         uses = [each for each in cleaner.columns if f"{plain_name(each.name)}.".startswith(f"{plain_name(str(name))}.")]
+        if uses and repeats[name] > 1:
+            raise PanprivError(f"Several columns are called {uses[0]}. Rename all but one.")
         columns[str(name)] = _as_array(data[name], uses[0], cleaner) if uses else pa.nulls(len(data))
     return pa.table(columns)
 

@@ -18,13 +18,13 @@ from panpriv_beam.sinks import estimates_file
 _ELSEWHERE: dict[str, Any] = dict.fromkeys(("path", "kafka", "pubsub", "bigquery", "avro", "dead_letter"))
 
 
-def run(job: JobLike, data: Any = None) -> pa.Table:
+def run(job: JobLike, data: Any = None, *, until: Any = None, again: Any = None) -> pa.Table:
     """Runs a job file, or its settings as a dict, and gives its rows. The table's metadata has the guarantee.
 
     `data` is a pandas, Polars or Arrow table in place of `input`. An `output` is optional, and is written if given.
-    What the command would warn of comes as Python warnings.
+    `until` and `again` are times, as the command takes them. What it would warn of comes as Python warnings.
     """
-    loaded = load_job(job)
+    loaded = load_job(job, until=None if until is None else str(until), again=() if again is None else [str(again)])
     if loaded.is_stream or not workers_for(loaded, []):
         raise PanprivError("This job is a stream, or needs Beam. Start it with the command: panpriv run JOB.")
     loaded = loaded if data is None else _without_input(loaded)
@@ -32,10 +32,8 @@ def run(job: JobLike, data: Any = None) -> pa.Table:
     with batch_run.started(loaded, data, needs_output=False) as started:
         results, counts = released_here(started, workers=1)  # A notebook has threads, so it must not be forked.
         write_output(started, results)
-        table, guarantee = (
-            estimates_file.as_table(started.rows(results)),
-            guarantee_file(loaded, started.ledger(results)),
-        )
+        table = estimates_file.as_table(started.rows(results))
+        guarantee = guarantee_file(loaded, started.ledger(results))
         started.warn(said.append)
     for text in [*said, *(each.text for each in remarks_on(loaded, counts) if not each.is_routine)]:
         warnings.warn(text.removeprefix("Warning: "), stacklevel=2)
@@ -45,10 +43,6 @@ def run(job: JobLike, data: Any = None) -> pa.Table:
 def _without_input(job: Job) -> Job:
     if len(job.spec.input) > 1 or any(grid.inputs_needed > 1 for _, grid in job.questions):
         raise PanprivError("data takes the place of one input, and this job needs two. Give both as files.")
-    if job.spec.state_dir and any(grid.steps for _, grid in job.questions):
-        raise PanprivError(
-            "Running totals with a state_dir need files, to see that no event has gone. Give input.path."
-        )
     return dataclasses.replace(
         job, spec=job.spec.model_copy(update={"input": (job.spec.input[0].model_copy(update=_ELSEWHERE),)})
     )

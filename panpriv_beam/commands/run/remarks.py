@@ -82,10 +82,13 @@ def _on_withheld(counts: Counter[str]) -> Iterator[Remark]:
     starts = defaultdict(list)
     for each in withheld_in(counts):
         starts[each.statistic, each.reason].append(each.start)
-    for (name, reason), some in starts.items():
+    statistics = defaultdict(list)
+    for (name, reason), windows in starts.items():
+        statistics[reason, tuple(windows)].append(name)
+    for (reason, some), names in statistics.items():
         half = _MOST_NAMED // 2
         named = some if len(some) <= _MOST_NAMED else [*some[:half], f"{len(some) - 2 * half:,} more", *some[-half:]]
-        yield Remark(f"Held back from {name}, because {reason}: {', '.join(named)}.")
+        yield Remark(f"Held back from {', '.join(names)}, because {reason}: {', '.join(named)}.")
 
 
 def _on_cut_windows(job: Job) -> Iterator[Remark]:

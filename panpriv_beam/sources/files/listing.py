@@ -23,6 +23,7 @@ class File(NamedTuple):
     """Fields that are not in the file itself."""
     may_lack_columns: bool = False
     """A table's older files lack the columns that were added since."""
+    is_in_memory: bool = False
 
 
 def listed(pattern: str) -> list[File]:
