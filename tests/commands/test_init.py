@@ -1,16 +1,22 @@
 import json
 import math
+import shutil
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.csv
 import pytest
 import yaml
 
 from panpriv_beam.commands.init import choices
+from panpriv_beam.commands.init.choices import Wanted
 from panpriv_beam.commands.init.job_text import Columns, Places, job_text
+from panpriv_beam.publishing.merges import merges_in
 from panpriv_beam.tables.noises import Noise
 from panpriv_beam.tables.table import Table
+from tests.commands.shop_log import LOG
 
 NAMED = ["--id", "user", "--time", "at", "--key", "the page", "--amount", "cents"]
 
@@ -19,7 +25,8 @@ NAMED = ["--id", "user", "--time", "at", "--key", "the page", "--amount", "cents
 def test_init_writes_a_job_that_runs_and_records_its_cost(panpriv, log, protection):
     panpriv("init", "in.csv", *NAMED, *protection)
     job = yaml.safe_load(Path("job.yaml").read_text())
-    assert ("secret" in job, "expected" in job["statistics"]["users"]) == ("noise" not in protection, bool(protection))
+    assert "secret" in job and ("expected" in job["statistics"]["users"]) == bool(protection)
+    assert ("users will be mostly noise" in panpriv.out) == bool(protection)
     assert job["statistics"]["by_the_page"]["keys_per_id"] == 5 and job["statistics"]["amounts"]["bounds"] == [0, 2000]
     panpriv("run", "job.yaml", "--until", "2024-03-06")
     spent = json.loads(Path("estimates.csv.guarantee.json").read_text())["spent"]["statistics"]
@@ -35,11 +42,79 @@ def test_with_no_id_it_lists_the_columns(panpriv, log):
     assert panpriv("init", "in.csv").split()[3:10] == ["user", "whole", "number", "at", "time", "the", "page"]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "CANARY,2024-03-04T10:00:00Z\nbob,2024-03-04T11:00:00Z\n",
+        "CANARY@example.org;home\nbob@example.org;cart\n",
+        "CANARY\t17\nbob\t4\n",
+        "CANARY,home\nbob,home\n",
+        "CANARY,/a/page\n",
+    ],
+)
+def test_a_first_row_of_data_is_not_listed_as_names(panpriv, text):
+    Path("in.csv").write_text(text)
+    assert "CANARY" not in panpriv.refusal("init", "in.csv") + panpriv.out
+    assert "who " in panpriv("init", "in.csv", "--set", "columns=who,what")
+    panpriv("init", "in.csv", "--set", "columns=who,what", "--id", "who")
+    assert "Wrote 1 estimate" in panpriv("run", "job.yaml")
+
+
+def test_the_names_of_a_map_are_not_listed(panpriv):
+    Path("in.jsonl").write_text(json.dumps({"@timestamp": "", "friends": {"CANARY@example.org": 1}, "a": {"u-123": 2}}))
+    assert panpriv("init", "in.jsonl").split()[3:9] == ["@timestamp", "text", "friends", "map", "a", "map"]
+    Path("in.jsonl").write_text(json.dumps({"CANARY@example.org": {"visits": 1}}))
+    assert "CANARY" not in panpriv.refusal("init", "in.jsonl") + panpriv.out
+
+
+def test_with_noise_alone_there_is_no_secret_and_a_job_reads_none_of_its_own_files(panpriv, log):
+    panpriv("init", "in.csv", "--id", "user", "--protection", "noise", "-o", "elsewhere/job.yaml")
+    assert not list(Path().rglob("*.secret"))
+    shutil.rmtree("elsewhere")
+    panpriv("init", ".", "--id", "user")
+    for _ in range(2):
+        panpriv("run", "job.yaml")
+        assert abs(pyarrow.csv.read_csv("estimates.csv")["value"][0].as_py() - len(LOG["user"].unique())) < 10
+
+
+def test_init_never_overspends_the_ledger_that_it_finds(panpriv, log):
+    def spent():
+        return sum(each.guarantee.epsilon for each in merges_in(["job.state"]))
+
+    for _ in range(14):
+        panpriv("init", "in.csv", *NAMED)
+        Path("job.yaml").rename("last.yaml")
+    assert "nearly all of the budget" in panpriv.refusal("init", "in.csv", *NAMED)
+    panpriv("run", "last.yaml", "--until", "2024-03-06")
+    assert "has published" in panpriv.refusal("init", "in.csv", "--id", "user", "--key", "the page")
+    assert spent() == pytest.approx(2.8) and not Path("job.yaml").exists()
+
+
+def test_bounds_that_cannot_be_seen_are_not_made_up(panpriv):
+    pyarrow.csv.write_csv(pa.table({"user": range(30), "cents": [5000] * 30}), "in.csv")
+    assert "the summary is left out" in panpriv("init", "in.csv", "--id", "user", "--amount", "cents")
+    text = Path("job.yaml").read_text()
+    assert list(yaml.safe_load(text)["statistics"]) == ["users"]
+    Path("job.yaml").write_text(text.replace("# amounts", "amounts").replace("LEAST, MOST", "0, 5000"))
+    panpriv("run", "job.yaml")
+    (total,) = [row for row in pyarrow.csv.read_csv("estimates.csv").to_pylist() if row["item"] == "sum"]
+    assert abs(total["value"] - 150_000) < 4 * total["stderr"]
+
+
+@pytest.mark.parametrize("count", [1000, 30_000, 1_000_000])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_bounds_clamp_about_as_few_ids_however_large_the_log(count, sign):
+    totals = sign * np.random.default_rng(count).lognormal(6, 1.5, count).astype(np.int64)
+    table = Table.of(np.arange(count, dtype=np.uint64), 0, totals[None])
+    low, high = choices.choose(Wanted(bounds=True), [table]).bounds
+    assert ((totals < low) | (totals > high)).sum() < 100 and high - low < 3 * abs(totals).max()
+
+
 def noisy_counts(tables, monkeypatch):
     """All that a choice is read from, each with the epsilon that a change of 1 in total costs."""
     seen, laplace = [], Noise.laplace
     monkeypatch.setattr(choices, "_noisy", lambda counts: seen.append(counts) or counts)
-    choices.choose(tables, tables, wants_bounds=True, wants_expected=True)
+    choices.choose(Wanted(True, True, True), tables, tables)
     return seen, 1024 / laplace(1, choices.EPSILON).spread
 
 
@@ -63,14 +138,14 @@ def test_one_id_moves_what_init_reads_by_one_in_total(monkeypatch):
 
 
 def job_file_of(log):
-    chosen = choices.choose(None, log, wants_bounds=True, wants_expected=False)
+    chosen = choices.choose(Wanted(bounds=True), log)
     places = Places.beside(Path("job.yaml"), has_secret=True)
-    return job_text({"path": "in.csv"}, Columns("user", None, None, "cents"), None, chosen, places, chosen.epsilon)
+    return job_text({"path": "in.csv"}, Columns("user", None, None, "cents"), None, chosen, places, 0.1)
 
 
 def largest_log_ratio(trials):
     """Of the chances of any job file, on two logs that differ by one ID at the point where that matters most."""
-    logs = [[window_of([(user, 0, 400) for user in range(count)])] for count in (84, 85)]
+    logs = [[window_of([(user, 0, 400) for user in range(count)])] for count in (98, 99)]
     first, second = (Counter(job_file_of(log) for _ in range(trials)) for log in logs)
     return max(abs(math.log((first[each] + 30) / (second[each] + 30))) for each in first | second)
 

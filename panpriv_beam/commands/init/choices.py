@@ -17,27 +17,33 @@ EPSILON = 0.1
 
 _KEY_COUNTS = np.array([1, 2, 3, 5, 10, 20, 50])
 _ROUND = np.array([first * 10**power for power in range(10) for first in (1, 2, 5)])
-_LEFT_OUT, _SIGNIFICANT = 0.02, 6.0  # A share of the IDs, and a number of standard errors.
+_LEFT_OUT = 0.02  # The share of IDs that may have more keys than keys_per_id.
+_ALONE, _NEXT_TO_ANOTHER = 7.0, 2.0  # In standard errors: how full a bin must be to be believed.
+
+
+class Wanted(NamedTuple):
+    keys_per_id: bool = False
+    bounds: bool = False
+    expected: bool = False
+
+    @property
+    def epsilon(self) -> float:
+        return round(EPSILON * sum(self), 9)
 
 
 class Choices(NamedTuple):
     keys_per_id: int | None = None
     bounds: tuple[int, int] | None = None
+    """Also None if too few IDs have a total to see any through the noise."""
     expected: int | None = None
 
-    @property
-    def epsilon(self) -> float:
-        return round(EPSILON * sum(each is not None for each in self), 9)
 
-
-def choose(
-    by_key: Sequence[Table] | None, totals: Sequence[Table], wants_bounds: bool, wants_expected: bool
-) -> Choices:
-    """Takes each window's exact table, with keys if there are any, and without."""
+def choose(wanted: Wanted, totals: Sequence[Table], by_key: Sequence[Table] = ()) -> Choices:
+    """Takes each window's exact table, without keys and with them."""
     return Choices(
-        None if by_key is None else _keys_per_id(by_key),
-        _bounds(totals) if wants_bounds else None,
-        _expected(totals) if wants_expected else None,
+        _keys_per_id(by_key) if wanted.keys_per_id else None,
+        _bounds(totals) if wanted.bounds else None,
+        _expected(totals) if wanted.expected else None,
     )
 
 
@@ -45,16 +51,18 @@ def _keys_per_id(tables: Sequence[Table]) -> int:
     ids = [table.ids[starts_of(table.ids)] for table in tables]
     most_keys = _farthest(ids, [table.keys_of_each_id() for table in tables])
     counts = _noisy(np.bincount(_bins(most_keys, _KEY_COUNTS), minlength=_KEY_COUNTS.size))
-    return int(_KEY_COUNTS[_enough(counts, counts.sum())])
+    believed = np.where(_is_believed(counts), counts, 0)
+    with_more = believed.sum() - np.cumsum(believed)
+    return int(_KEY_COUNTS[(with_more <= _LEFT_OUT * max(counts.sum(), 0)).argmax()])
 
 
-def _bounds(tables: Sequence[Table]) -> tuple[int, int]:
+def _bounds(tables: Sequence[Table]) -> tuple[int, int] | None:
+    """The farthest bins that can be seen. Clamping the few IDs beyond them costs about as much as the noise does."""
     values = _farthest([table.ids for table in tables], [table.totals[0] for table in tables])
     bins = _bins(np.abs(values.astype(float)), _ROUND) + _ROUND.size * (values < 0)
     above, below = _noisy(np.bincount(bins, minlength=2 * _ROUND.size)).reshape(2, -1)
-    low = -int(_ROUND[_enough(below, 0)]) if _real(below).any() else 0
-    high = int(_ROUND[_enough(above, _real(above).sum())]) if _real(above).any() else 100
-    return low, high
+    low, high = (int(_ROUND[_is_believed(side)].max(initial=0)) for side in (below, above))
+    return (-low, high) if low or high else None
 
 
 def _expected(tables: Sequence[Table]) -> int:
@@ -78,12 +86,10 @@ def _noisy(counts: np.ndarray) -> np.ndarray:
     return np.asarray(counts + Noise.laplace(1, EPSILON).draw(counts.size))
 
 
-def _real(counts: np.ndarray) -> np.ndarray:
-    """Without the bins that noise alone could fill."""
-    return np.where(counts > _SIGNIFICANT * Noise.laplace(1, EPSILON).variance ** 0.5, counts, 0)
-
-
-def _enough(counts: np.ndarray, everyone: int) -> int:
-    """The first bin past which few IDs are left."""
-    real = _real(counts)
-    return int((real.sum() - np.cumsum(real) <= _LEFT_OUT * max(everyone, 0)).argmax())
+def _is_believed(counts: np.ndarray) -> np.ndarray:
+    """Leaves out the bins that noise alone could fill. Less is asked of a bin that extends a run of believed ones."""
+    stderrs = counts / Noise.laplace(1, EPSILON).variance ** 0.5
+    believed = stderrs > _ALONE
+    for at in range(1, counts.size):
+        believed[at] |= believed[at - 1] and stderrs[at] > _NEXT_TO_ANOTHER
+    return np.asarray(believed)

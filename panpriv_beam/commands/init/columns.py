@@ -1,6 +1,7 @@
 """The names and types of a log's columns, from the start of its first file."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -22,6 +23,12 @@ from panpriv_beam.sources.formats.text import line_end
 from panpriv_beam.sources.settings import Input
 
 _SAMPLE_BYTES = 2**18
+# A number, time or address; an email address; a path or URL; a UUID or a digest.
+_A_VALUE = re.compile(r"\W*\d[\W\dTZ]*|.*\w@\w.*|/.*|\w+://.*|(?=.*\d)[0-9a-fA-F:-]{16,}")
+_NO_HEADER = (
+    "Its first row looks like data and not like names, so it is not shown. If it has no header, name its "
+    "{count} columns with --set columns=NAME,NAME. Otherwise name them with --id and the other options."
+)
 _SCHEMA_READERS: dict[bytes, Callable[[Any], pa.Schema]] = {
     b"PAR1": pq.read_schema,
     b"ORC": lambda file: pyarrow.orc.ORCFile(file).schema,
@@ -59,6 +66,8 @@ def _of_file(request: Request, head: bytes, is_json: bool) -> dict[str, str]:
             return dict(_of_json(head[:_SAMPLE_BYTES], request.source))
         schema = _binary_schema(request, head)
         return dict(_of_schema(_text_schema(request.source, head) if schema is None else schema))
+    except PanprivError:
+        raise
     except (pa.ArrowException, ValueError, EOFError, LookupError):
         raise PanprivError("Its columns cannot be listed. Name them with --id and the other options.") from None
 
@@ -84,7 +93,14 @@ def _text_schema(source: Input, head: bytes) -> pa.Schema:
     delimiter = source.delimiter or max(",\t;|", key=lambda each: first_line.count(each.encode()))
     parsing = pyarrow.csv.ParseOptions(delimiter=delimiter, invalid_row_handler=lambda _: "skip")
     naming = pyarrow.csv.ReadOptions(use_threads=False, column_names=source.columns)
-    return pyarrow.csv.read_csv(pa.BufferReader(sample), naming, parsing).schema
+    rows = pyarrow.csv.read_csv(pa.BufferReader(sample), naming, parsing)
+    if not source.columns and any(map(_is_a_value, rows.column_names, rows.columns)):
+        raise PanprivError(_NO_HEADER.format(count=rows.num_columns))
+    return rows.schema
+
+
+def _is_a_value(name: str, below: pa.ChunkedArray) -> bool:
+    return bool(_A_VALUE.fullmatch(name.strip()) or (name and name in below.to_pylist()))
 
 
 def _of_schema(fields: Any, above: str = "") -> Iterator[tuple[str, str]]:
@@ -100,6 +116,8 @@ def _of_json(head: bytes, source: Input) -> Iterator[tuple[str, str]]:
     objects = head[start:]
     for end in json_objects.object_ends(objects)[:1]:
         record = json_objects.parse(objects[objects.index(b"{") : end])
+        if isinstance(record, dict) and any(map(_A_VALUE.fullmatch, record)):
+            raise PanprivError("Its names look like data, so they are not shown. Write one object for each event.")
         if isinstance(record, dict):
             yield from _of_object(record, "")
 
@@ -107,7 +125,9 @@ def _of_json(head: bytes, source: Input) -> Iterator[tuple[str, str]]:
 def _of_object(record: dict[str, Any], above: str) -> Iterator[tuple[str, str]]:
     words = {str: "text", Number: "number", bool: "true or false", list: "list", type(None): "empty"}
     for name, value in record.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and any(_A_VALUE.fullmatch(each) or re.search(r"\d{3}", each) for each in value):
+            yield above + name, "map"  # Its names may be IDs.
+        elif isinstance(value, dict):
             yield from _of_object(value, f"{above}{name}.")
         else:
             yield above + name, words.get(type(value), "whole number")

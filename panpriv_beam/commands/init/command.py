@@ -2,15 +2,16 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from panpriv_beam import storage
+from panpriv_beam.commands.cautions import warnings_for
 from panpriv_beam.commands.exact_totals import exact_totals, in_memory
-from panpriv_beam.commands.init.choices import Choices, choose
+from panpriv_beam.commands.init.choices import Choices, Wanted, choose
 from panpriv_beam.commands.init.columns import columns_of
-from panpriv_beam.commands.init.job_text import DELTA, Columns, Places, job_text, path_in
+from panpriv_beam.commands.init.job_text import DELTA, EPSILON, Columns, Places, job_text, path_in
 from panpriv_beam.commands.terminal import console, table
 from panpriv_beam.commands.wording import number, printable
 from panpriv_beam.errors import PanprivError
@@ -18,12 +19,14 @@ from panpriv_beam.jobs.checking import checked
 from panpriv_beam.jobs.job import load_job
 from panpriv_beam.mechanisms.guarantee import WHOLE_ID, Guarantee
 from panpriv_beam.publishing.merges import Merge, merges_in, note_merge
+from panpriv_beam.publishing.record import Record
 from panpriv_beam.sealing.secret import new_secret
 from panpriv_beam.sources.settings import Input
 
 PROTECTIONS = {
     "seal": "The state is encrypted. At epsilon 1 a count is off by about 1.4, however large. The secret opens it all.",
-    "noise": "The total's state holds noise. At epsilon 1 it is off by about 100 at 1,000 IDs, and 2,400 at a million.",
+    "noise": "The total's state holds noise. At epsilon 1 it is off by about 100 at 1,000 IDs, and 2,400 at a million; "
+    "on a budget for many windows, by far more.",
     "both": "The error of noise, and the state is encrypted too. Even the secret does not open the total's state.",
 }
 
@@ -43,8 +46,7 @@ class Request(NamedTuple):
 
 def init(request: Request) -> None:
     target = Path(request.output)
-    settings = dict(each.partition("=")[::2] for each in request.settings)
-    source = {"path": path_in(target, request.input)} | settings
+    source = {"path": path_in(target, request.input)} | dict(map(_setting, request.settings))
     if request.id is None:
         table(console(), ["column", "type"], columns_of(checked(Input, source)).items(), left=2)
         console().print("Now name the column of IDs with --id, and others with --time, --key and --amount.")
@@ -56,15 +58,26 @@ def init(request: Request) -> None:
     columns = Columns(request.id, request.time, request.key, request.amount)
     window = (request.window or "1d") if request.time else None
     protection = request.protection or _ask_for_protection()
-    choices = _choose_from_log(source, columns, window, protection)
-    places = Places.beside(target, has_secret=protection != "noise")
+    wanted = Wanted(keys_per_id=bool(columns.key), bounds=bool(columns.amount), expected=protection != "seal")
+    has_tables = protection == "seal" or wanted.keys_per_id or wanted.bounds
+    places = Places.beside(target, has_secret=has_tables or protection == "both")
+    spent = _spent_with(wanted, places.state_dir)
+    choices = _choose_from_log(source, columns, window, wanted)
     with storage.naming(str(target)):
         target.parent.mkdir(parents=True, exist_ok=True)
-        spent = _record_cost(choices, places.state_dir)
+        if wanted.epsilon:
+            cost = Guarantee(0.0, wanted.epsilon, "add_remove", WHOLE_ID, False, (), is_table=True)
+            note_merge(Merge([], None, None, cost, "(panpriv init)"), [places.state_dir])
         if places.secret and not os.path.exists(places.secret):
             _write_secret(places.secret)
         storage.write_whole({str(target): job_text(source, columns, window, choices, places, spent).encode()})
-    _show_job(target, places, protection, choices)
+    for line in _account(target, places, protection, wanted, choices):
+        console().print(printable(line))
+
+
+def _setting(pair: str) -> tuple[str, Any]:
+    name, _, value = pair.partition("=")
+    return name, value.split(",") if name in ("columns", "missing_ids", "optional_fields") else value
 
 
 def _ask_for_protection() -> str:
@@ -80,34 +93,36 @@ def _ask_for_protection() -> str:
     return answer
 
 
-def _choose_from_log(source: dict[str, str], columns: Columns, window: str | None, protection: str) -> Choices:
+def _spent_with(wanted: Wanted, state_dir: str) -> float:
+    """By every `init` for this state_dir, this one included. What the budget could not hold is refused."""
+    if Record(storage.absolute(state_dir), {}).entries():
+        raise PanprivError(
+            f"{state_dir} has the ledger of a job that has published, and a new job would overspend its budget. "
+            "Restore that job's file and edit it, or name another job with -o, whose budget then adds to that one."
+        )
+    spent = round(wanted.epsilon + sum(each.guarantee.epsilon for each in merges_in([state_dir])), 9)
+    if spent >= EPSILON:
+        raise PanprivError(
+            f"Earlier runs of init have spent nearly all of the budget that {state_dir} keeps. Write the job by hand."
+        )
+    return spent
+
+
+def _choose_from_log(source: dict[str, Any], columns: Columns, window: str | None, wanted: Wanted) -> Choices:
     """The log is read even if there is nothing to choose, so that a mistake shows now."""
     counting: dict[str, Any] = {"type": "summary", "epsilon": 1, "delta": DELTA, "bounds": [0, 1]}
-    statistics = {"totals": counting | {"fields": {"amount": columns.amount}}}
+    statistics = {"totals": counting}
     if columns.key:
-        statistics["by_key"] = counting | {"fields": {"key": columns.key}}
-    fields, windows = {"id": columns.id, "time": columns.time}, {"size": window} if window else {}
-    job = load_job({"input": source, "fields": fields, "window": windows, "statistics": statistics})
+        statistics["by_key"] = counting | {"fields": {"key": columns.key, "amount": None}}
+    fields = {"id": columns.id, "time": columns.time, "amount": columns.amount}
+    job = load_job({"input": source, "fields": fields, "window": {"size": window}, "statistics": statistics})
     try:
         tables = {name: list(by_window.values()) for name, by_window in exact_totals(in_memory(job)).items()}
     except PanprivError as error:
         if "input." not in str(error):
             raise
         raise PanprivError(f"{error} Here, give a setting of input as --set NAME=VALUE.") from None
-    return choose(
-        tables.get("by_key"),
-        tables["totals"],
-        wants_bounds=columns.amount is not None,
-        wants_expected=protection != "seal",
-    )
-
-
-def _record_cost(choices: Choices, state_dir: str) -> float:
-    """Gives what every `init` for this state_dir has spent, this one included."""
-    if choices.epsilon:
-        cost = Guarantee(0.0, choices.epsilon, "add_remove", WHOLE_ID, False, (), is_table=True)
-        note_merge(Merge([], None, None, cost, "(panpriv init)"), [state_dir])
-    return round(sum(each.guarantee.epsilon for each in merges_in([state_dir]) if each.end is None), 9)
+    return choose(wanted, tables["totals"], tables.get("by_key", ()))
 
 
 def _write_secret(path: str) -> None:
@@ -115,13 +130,22 @@ def _write_secret(path: str) -> None:
         file.write(new_secret() + "\n")
 
 
-def _show_job(target: Path, places: Places, protection: str, choices: Choices) -> None:
+def _account(target: Path, places: Places, protection: str, wanted: Wanted, choices: Choices) -> Iterator[str]:
+    """What was written, and what to expect of it. Like the job file, it holds nothing else from the data."""
+    job = load_job(target)
     with_secret = f", and its secret in {places.secret}. Keep that apart from the state" if places.secret else ""
-    lines = [f"Wrote {target}{with_secret}.", f"Protection: {protection}. {PROTECTIONS[protection]}"]
-    for name, statistic in load_job(target).statistics.items():
+    yield f"Wrote {target}{with_secret}."
+    yield f"Protection: {protection}. {PROTECTIONS[protection]}"
+    if protection == "noise" and places.secret:
+        yield "A breakdown and a summary cannot hold noise, so the secret seals them."
+    for name, statistic in job.statistics.items():
         error = statistic.stderr(statistic.counting.typical or 0)
-        lines.append(f"On its share of the budget, {name} will be off by about {number(error)}.")
-    if choices.epsilon:
-        lines.append(f"Choosing its settings privately cost epsilon {choices.epsilon:g}. Its ledger records that.")
-    for line in [*lines, f"Next: panpriv run {target}"]:
-        console().print(printable(line))
+        yield f"On its share of the budget, {name} will be off by about {number(error)}."
+    yield from (f"Warning: {text}" for text in warnings_for(job))
+    if wanted.bounds and not choices.bounds:
+        yield f"Warning: Too few IDs to choose bounds privately, so the summary is left out. Give them in {target}."
+    if wanted.epsilon:
+        yield f"Choosing its settings privately cost epsilon {wanted.epsilon:g}. Its ledger records that."
+    if choices.keys_per_id or choices.bounds:
+        yield f"Those errors are noise alone. To see what keys_per_id and bounds leave out: panpriv evaluate {target}"
+    yield f"Next: panpriv run {target}"

@@ -43,7 +43,7 @@ def path_in(job: Path, path: str) -> str:
 
 
 def job_text(
-    source: dict[str, str], columns: Columns, window: str | None, choices: Choices, places: Places, spent: float
+    source: dict[str, Any], columns: Columns, window: str | None, choices: Choices, places: Places, spent: float
 ) -> str:
     lines = [f"input: {_flow(source)}", f"fields: {_flow({'id': columns.id, 'time': columns.time})}"]
     if window:
@@ -77,10 +77,14 @@ def _statistics(columns: Columns, choices: Choices) -> Iterator[str]:
         name = _flow("by_" + re.sub(r"\W+", "_", columns.key).strip("_").lower())
         keys = f"fields: {_flow({'key': columns.key})}, keys_per_id: {choices.keys_per_id}"
         yield f"  {name}: {{type: distinct_count, pan_private: false, {keys}, share: 2}}"
-    if choices.bounds:
-        yield "  # Of each ID's total in a window, clamped to the bounds."
-        amounts = f"fields: {_flow({'amount': columns.amount})}, bounds: {list(choices.bounds)}"
-        yield f"  amounts: {{type: summary, {amounts}, quantiles: [0.5]}}"
+    if columns.amount:
+        summary = f"amounts: {{type: summary, fields: {_flow({'amount': columns.amount})}, quantiles: [0.5]"
+        if choices.bounds:
+            yield "  # Of each ID's total in a window, clamped to the bounds."
+            yield f"  {summary}, bounds: {list(choices.bounds)}}}"
+        else:
+            yield "  # Too few IDs to choose bounds privately. Give the least and the most that an ID's total can be."
+            yield f"  # {summary}, bounds: [LEAST, MOST]}}"
 
 
 def _flow(value: Any) -> str:
@@ -88,5 +92,7 @@ def _flow(value: Any) -> str:
     if isinstance(value, dict):
         pairs = [f"{_flow(name)}: {_flow(each)}" for name, each in value.items() if each is not None]
         return "{" + ", ".join(pairs) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_flow, value)) + "]"
     is_a_word = re.fullmatch(r"[\w/][\w./-]*", value, re.ASCII) and value.lower() != "null"
     return str(value) if is_a_word else json.dumps(value, ensure_ascii=not value.isprintable())
