@@ -1,12 +1,16 @@
 """Numbers, times and users' text, as people read them."""
 
+import math
 from typing import Any
 
 
-def number(value: float) -> str:
-    if abs(value) >= 100 or value % 1 == 0:
+def number(value: float, width: float = math.inf) -> str:
+    """With enough decimals to show an interval of this `width` around it."""
+    if value % 1 == 0:
         return f"{value:,.0f}"
-    return f"{value:.1f}" if abs(value) >= 2 else f"{value:.3f}"
+    by_size = 0 if abs(value) >= 100 else 1 if abs(value) >= 2 else 3
+    by_width = sum(width < each for each in (10, 1, 0.1))
+    return f"{value:,.{max(by_size, by_width)}f}"
 
 
 NEAR_ZERO = "≈ 0"
@@ -21,13 +25,19 @@ def is_near_zero(row: dict[str, Any], kind: str | None) -> bool:
 
 
 def estimate(row: dict[str, Any], kind: str | None) -> str:
-    return NEAR_ZERO if is_near_zero(row, kind) else number(row["value"])
+    return NEAR_ZERO if is_near_zero(row, kind) else number(row["value"], _width(row))
 
 
 def interval(row: dict[str, Any], kind: str | None) -> str:
     if is_near_zero(row, kind) and kind != "frequencies":
         return f"up to {number(max(row['high'], 0))}"
-    return f"at least {number(row['low'])}" if row["high"] is None else f"{number(row['low'])} to {number(row['high'])}"
+    if row["high"] is None:
+        return f"at least {number(row['low'] if kind in ('frequencies', None) else max(row['low'], 0))}"
+    return f"{number(row['low'], _width(row))} to {number(row['high'], _width(row))}"
+
+
+def _width(row: dict[str, Any]) -> float:
+    return math.inf if row["high"] is None else float(row["high"] - row["low"])
 
 
 def size(count: int) -> str:

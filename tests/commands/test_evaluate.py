@@ -31,3 +31,11 @@ def test_evaluate_agrees_with_duckdb_and_names_each_cause(panpriv, log):
     assert [(row["exact"],) for row in found["statistics"]["few_keys"]["rows"]] == users.fetchall()
     assert [(row["exact"],) for row in found["statistics"]["tight"]["rows"] if row["item"] == "sum"] == sums.fetchall()
     assert found["statistics"]["enough"]["keys_found"] == 1 and found["statistics"]["enough"]["error"] < 15
+
+
+def test_a_statistic_with_no_rows_has_no_error_to_show(panpriv, log):
+    unique = TABLE | {"type": "distinct_count", "delta": 1e-9, "fields": {"key": "user"}}
+    job = panpriv.write_job(**JOB, statistics={"unique": unique})
+    found = json.loads(panpriv("evaluate", job, "--json"))["statistics"]["unique"]
+    assert (found["error"], found["cause"], found["keys_found"]) == (None, None, 0)
+    assert "unique: No key has enough IDs" in panpriv("evaluate", job)

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import panpriv_beam as pp
+from panpriv_beam.commands import wording
 from panpriv_beam.partitioning.windows import DAY, iso
 from panpriv_beam.sinks import estimates_file
 from tests.commands.shop_log import EXACT, JOB, TABLE
@@ -103,3 +104,25 @@ def test_the_report_draws_steps_found_keys_and_summaries(panpriv, log):
     assert all(
         words in page for words in ("The total so far", "=cmd", "Sum of the totals", "together cost epsilon 4e+06")
     )
+
+
+def test_the_guarantee_has_every_statistic_with_its_delta_and_its_limit(panpriv, log):
+    statistics = {
+        "unique": TABLE | {"type": "distinct_count", "delta": 1e-9, "fields": {"key": "user"}},
+        "pages": TABLE | {"type": "distinct_count", "delta": 1e-6, "fields": {"key": "the page"}},
+        "views": TABLE | {"type": "frequencies", "items": ["home"], "fields": {"id": "the page"}},
+    }
+    assert {row["statistic"] for row in panpriv.rows(statistics=statistics)} == {"pages", "views"}
+    panpriv("report", "out.jsonl")
+    page = Path("report.html").read_text()
+    assert "<td>unique</td><td>a whole ID</td><td>not protected</td>" in page
+    assert "epsilon 2 and delta 1e-06. For views that bounds a few events" in page and "Spent in all, on 3" in page
+
+
+@pytest.mark.parametrize(
+    ("value", "low", "high", "shown"),
+    [(302.41, 301.96, 302.87, "302.41, 301.96 to 302.87"), (15529.0, 15526.0, 15532.0, "15,529, 15,526 to 15,532")],
+)
+def test_numbers_have_the_decimals_that_their_interval_needs(value, low, high, shown):
+    row = {"value": value, "low": low, "high": high}
+    assert f"{wording.estimate(row, 'summary')}, {wording.interval(row, 'summary')}" == shown

@@ -29,6 +29,8 @@ from panpriv_beam.tables.table import Table, compact
 
 NOT_PRIVATE = "NOT PRIVATE: this comes from exact counts. It is for the operator only; do not publish it."
 CAUSES = ("noise", "keys_left_out", "clamping")
+_NO_KEY_FOUND = "No key has enough IDs to be found. {more}, use longer windows or fewer keys_per_id, or list the keys."
+_NOTHING_COUNTED = "Nothing would be published. Check that the input has events in a window that is over."
 
 
 def evaluate(job: Job) -> dict[str, Any]:
@@ -61,12 +63,16 @@ def _evaluated(grid: Grid, name: str, rows: list[dict[str, Any]], tables: dict[i
     statistic = grid.statistics[name]
     items = statistic.row_items
     main = ("sum" if "sum" in items else items[-1]) if statistic.type == "summary" else None
-    errors = _errors([row for row in rows if main in (None, row["item"])])
+    compared = [row for row in rows if main in (None, row["item"]) and None not in map(row.get, CAUSES)]
     keys = sum(np.unique(table.keys).size for window, table in tables.items() if not grid.why_not_whole(window))
     found = len({(row["window_start"], row["key"]) for row in rows}) / keys if grid.finds_keys and keys else None
+    about = {"of_item": main, "compared": len(compared), "keys_found": found, "rows": rows}
+    if not compared:
+        advice = _NO_KEY_FOUND.format(more=_more_budget(statistic)) if found == 0 else _NOTHING_COUNTED
+        return dict.fromkeys(("error", *CAUSES, "cause")) | {"advice": advice} | about
+    errors = {what: _root_mean_square([row[what] for row in compared]) for what in ("error", *CAUSES)}
     cause = max(CAUSES, key=errors.__getitem__)
-    advice = _advice(grid, name, cause, list(tables.values()), found)
-    return errors | {"of_item": main, "keys_found": found, "cause": cause, "advice": advice, "rows": rows}
+    return errors | {"cause": cause, "advice": _advice(grid, name, cause, list(tables.values()), found)} | about
 
 
 def _compared(
@@ -121,9 +127,8 @@ def _split_by_cause(estimate: float, exact: float, clamped: float, aimed_at: flo
     return {what: finite(value) for what, value in values.items()}
 
 
-def _errors(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    known = [row for row in rows if all(row[cause] is not None for cause in CAUSES)]
-    return {what: math.sqrt(sum(row[what] ** 2 for row in known) / max(len(known), 1)) for what in ("error", *CAUSES)}
+def _root_mean_square(values: list[float]) -> float:
+    return math.sqrt(sum(value**2 for value in values) / len(values))
 
 
 def _advice(grid: Grid, name: str, cause: str, tables: list[Table], found: float | None) -> str:
@@ -140,5 +145,9 @@ def _advice(grid: Grid, name: str, cause: str, tables: list[Table], found: float
         return "Keep a table of IDs: set pan_private to false, give a secret, and remove expected or universe."
     if statistic.scope.keys_per_id > enough:
         return f"Lower keys_per_id from {grid.keys_per_id} to {enough}."
-    more = "Raise its share, or the budget" if statistic.scope.allowance else "Raise epsilon"
-    return f"{more}, or use longer windows{', to find more keys' if found is not None and found < 1 else ''}."
+    purpose = ", to find more keys" if found is not None and found < 1 else ""
+    return f"{_more_budget(statistic)}, or use longer windows{purpose}."
+
+
+def _more_budget(statistic: Statistic) -> str:
+    return "Raise its share, or the budget" if statistic.scope.allowance else "Raise epsilon"

@@ -15,8 +15,8 @@ def show_evaluation(result: dict[str, Any]) -> None:
     rows = [
         (
             name + (f" ({each['of_item']})" if each["of_item"] else ""),
-            f"{len(each['rows']):,}",
-            *(number(each[what]) for what in ("error", *CAUSES)),
+            f"{each['compared']:,}",
+            *("" if each[what] is None else number(each[what]) for what in ("error", *CAUSES)),
             "" if each["keys_found"] is None else f"{each['keys_found']:.0%}",
         )
         for name, each in result["statistics"].items()
@@ -24,7 +24,8 @@ def show_evaluation(result: dict[str, Any]) -> None:
     table(out, ["statistic", "rows", "error", "from noise", "keys left out", "clamping", "keys found"], rows, left=1)
     out.print()
     for name, each in result["statistics"].items():
-        out.print(f"{printable(name)}: most of the error is {each['cause'].replace('_', ' ')}. {each['advice']}")
+        cause = f"most of the error is {each['cause'].replace('_', ' ')}. " if each["cause"] else ""
+        out.print(f"{printable(name)}: {cause}{each['advice']}")
     out.print(
         "Errors are root mean squares. Nothing was published or recorded. "
         "A setting taken from here shows a little of the data: round it."

@@ -8,6 +8,9 @@ from panpriv_beam.commands import wording
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.sinks.estimates_file import GUARANTEE_SUFFIX, Record
 
+ByName = dict[str, dict[str, Any]]
+"""Each statistic's guarantee, as its file has it."""
+
 HEADINGS = ("statistic", "protects", "stored state", "epsilon a window", "delta")
 _STATES = {
     (True, True): "noise and seal",
@@ -18,7 +21,7 @@ _STATES = {
 
 
 class Stated(NamedTuple):
-    statistics: dict[str, dict[str, Any]]
+    statistics: ByName
     ledgers: list[tuple[float, str]]
     """What each file's ledger had spent, in numbers and in words."""
     budgets: list[str]
@@ -49,27 +52,36 @@ class Stated(NamedTuple):
         text = f"epsilon = {epsilon:.4g}. The guarantee file of these estimates is not beside them."
         return {"type": known.get("type"), "epsilon": epsilon, "text": text}
 
-    def total(self, rows: list[Record], are_all_known: bool) -> str:
+    def with_those_unseen(self, shown: ByName) -> ByName:
+        """A statistic that found no key has no rows, but it has a state and spends its budget."""
+        return shown | {name: each for name, each in self.statistics.items() if name not in shown}
+
+    def total(self, rows: list[Record], by_name: ByName) -> str:
         """The one budget, if one covers these rows. Otherwise what they cost, and the ledger's words if it has more.
 
         Each statistic spends its epsilon once a window, however many keys, items and steps it has.
         """
+        are_all_known = all("pan_private" in each for each in by_name.values())
         if len(self.budgets) == 1 and self.budgets[0] and are_all_known:
             return self.budgets[0]
-        spent = {
-            (row["statistic"], row["window_start"]): row["epsilon"]
-            for row in sorted(rows, key=lambda row: row["epsilon"])
-        }
-        starts, ends = ([row[edge] for row in rows if row[edge]] for edge in ("window_start", "window_end"))
-        span = (
-            f", from {wording.short_time(min(starts))} to {wording.short_time(max(ends))} UTC,"
-            if starts and ends
-            else ""
-        )
-        shown = f"All the statistics and windows here{span} together cost epsilon {sum(spent.values()):.4g}."
-        return " ".join(
-            [shown, *(text for epsilon, text in self.ledgers if epsilon > sum(spent.values()) * (1 + 1e-9))]
-        )
+        costliest_last = sorted(rows, key=lambda row: row["epsilon"])
+        spent = {(row["statistic"], row["window_start"]): row["epsilon"] for row in costliest_last}
+        epsilon, delta = sum(spent.values()), sum(by_name[name].get("delta", 0) for name, _ in spent)
+        and_delta = f" and delta {delta:.3g}" if delta else ""
+        sentences = [
+            f"All the statistics and windows here{_span(rows)} together cost epsilon {epsilon:.4g}{and_delta}."
+        ]
+        if of_events := [name for name, each in by_name.items() if not each.get("protects_ids", True)]:
+            sentences.append(f"For {', '.join(of_events)} that bounds a few events in each window, not a person.")
+        sentences += [text for in_ledger, text in self.ledgers if in_ledger > epsilon * (1 + 1e-9)]
+        return " ".join(sentences)
+
+
+def _span(rows: list[Record]) -> str:
+    starts, ends = ([row[edge] for row in rows if row[edge]] for edge in ("window_start", "window_end"))
+    if not (starts and ends):
+        return ""
+    return f", from {wording.short_time(min(starts))} to {wording.short_time(max(ends))} UTC,"
 
 
 def table_row(name: str, guarantee: dict[str, Any]) -> tuple[str, ...]:
@@ -84,7 +96,7 @@ def table_row(name: str, guarantee: dict[str, Any]) -> tuple[str, ...]:
     )
 
 
-def in_full(guarantees: dict[str, dict[str, Any]]) -> tuple[dict[str, str], str]:
+def in_full(guarantees: ByName) -> tuple[dict[str, str], str]:
     """Each statistic's own words, and the assumptions that they all share."""
     lists = [each.get("assumptions", []) for each in guarantees.values()]
     shared = [text for text in lists[0] if len(lists) > 1 and all(text in each for each in lists)]

@@ -7,20 +7,22 @@ import io
 import os
 import textwrap
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from panpriv_beam.commands import wording
 from panpriv_beam.commands.cautions import CORRELATED
 from panpriv_beam.commands.report import guarantees
-from panpriv_beam.commands.report.guarantees import Stated
+from panpriv_beam.commands.report.guarantees import ByName, Stated
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.sinks import estimates_file
 from panpriv_beam.sinks.estimates_file import Record
 from panpriv_beam.storage import naming, write_whole
 
-_TABLE_ROWS = 500
+_TABLE_ROWS, _MOST_PIXELS = 500, 30_000
+_GREY = "#3c444d"
 
 
 class _Section(NamedTuple):
@@ -29,6 +31,7 @@ class _Section(NamedTuple):
     charts: list[Any]
     latest: list[Record]
     kind: str | None
+    windows: int
 
 
 def report(estimates: str | os.PathLike[str], output: str | os.PathLike[str] = "report.html") -> None:
@@ -46,19 +49,23 @@ def report(estimates: str | os.PathLike[str], output: str | os.PathLike[str] = "
     rows, stated = _rows(paths), Stated.beside(paths)
     with matplotlib.rc_context(charts.STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|AutoDateLocator")
-        sections = []
-        for name, members in charts.grouped(rows, "statistic").items():
-            known = stated.of(name, members)
-            latest = [row for row in members if _window(row) == _window(members[-1])]
-            if known.get("type") != "summary" and latest[0]["item"] != "1":  # A histogram keeps its order too.
-                latest.sort(key=lambda row: -row["value"])
-            sections.append(
-                _Section(name, known, list(charts.charts_of(members, known.get("type"))), latest, known.get("type"))
-            )
-        total = stated.total(rows, all("pan_private" in each.guarantee for each in sections))
-        content = _picture(sections, total) if target.suffix.lower() == ".png" else _page(sections, rows, total)
+        by_statistic = charts.grouped(rows, "statistic")
+        sections = [_section(name, members, stated.of(name, members)) for name, members in by_statistic.items()]
+        by_name = stated.with_those_unseen({each.name: each.guarantee for each in sections})
+        draw = _picture if target.suffix.lower() == ".png" else _page
+        content = draw(sections, by_name, stated.total(rows, by_name))
     with naming(target):
         write_whole({str(target): content})
+
+
+def _section(name: str, rows: list[Record], guarantee: dict[str, Any]) -> _Section:
+    from panpriv_beam.commands.report.charts import charts_of
+
+    kind, windows = guarantee.get("type"), len({row["window_start"] for row in rows})
+    latest = [row for row in rows if _window(row) == _window(rows[-1])]
+    if kind != "summary" and latest[0]["item"] != "1":  # A histogram keeps its order too.
+        latest.sort(key=lambda row: -row["value"])
+    return _Section(name, guarantee, list(charts_of(rows, kind)), latest, kind, windows)
 
 
 def _files(pattern: str) -> list[Path]:
@@ -88,7 +95,7 @@ def _window(row: Record) -> tuple[str, ...]:
     return tuple((row[edge] or "").rstrip("Z") for edge in estimates_file.TIMES)
 
 
-def _page(sections: list[_Section], rows: list[Record], total: str) -> bytes:
+def _page(sections: list[_Section], by_name: ByName, total: str) -> bytes:
     import jinja2
 
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -100,14 +107,14 @@ def _page(sections: list[_Section], rows: list[Record], total: str) -> bytes:
         "time": wording.short_time,
     }
     template = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
-    windows = len({row["window_start"] for row in rows})
-    own, shared = guarantees.in_full({each.name: each.guarantee for each in sections})
-    has_cells = any(not each.guarantee.get("is_table") for each in sections)
-    words = {"total": total, "own": own, "shared": shared, "correlated": CORRELATED * (has_cells and windows > 1)}
-    table = [guarantees.table_row(each.name, each.guarantee) for each in sections]
+    own, shared = guarantees.in_full(by_name)
+    is_correlated = any(each.windows > 1 and not each.guarantee.get("is_table") for each in sections)
+    words = {"total": total, "own": own, "shared": shared, "correlated": CORRELATED if is_correlated else ""}
+    table = [guarantees.table_row(name, each) for name, each in by_name.items()]
+    unseen = [name for name in by_name if name not in {each.name for each in sections}]
     page = environment.from_string(template)
     return page.render(
-        sections=sections, windows=windows, most=_TABLE_ROWS, headings=guarantees.HEADINGS, table=table, **words
+        sections=sections, unseen=unseen, most=_TABLE_ROWS, headings=guarantees.HEADINGS, table=table, **words
     ).encode()
 
 
@@ -119,35 +126,47 @@ def _figure(height: float) -> Any:
     return Figure((WIDTH, height), layout="constrained")
 
 
+def _drawn(chart: Any) -> Any:
+    figure = _figure(chart.height)
+    chart.draw(figure)
+    return figure
+
+
 def _svg(chart: Any) -> str:
     """Matplotlib escapes the text in it."""
-    figure, text = _figure(chart.height), io.StringIO()
-    chart.draw(figure)
-    figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    text = io.StringIO()
+    _drawn(chart).savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return text.getvalue()[text.getvalue().index("<svg") :]
 
 
-def _picture(sections: list[_Section], total: str) -> bytes:
-    def blocks() -> Iterator[tuple[float, Any]]:
-        lines = textwrap.wrap(wording.printable(total), 165)
-        for section in sections:
-            name, protects, state, epsilon, _ = guarantees.table_row(section.name, section.guarantee)
-            lines.append(
-                wording.printable(f"{name}: epsilon {epsilon} a window; protects {protects}; stored state: {state}.")
-            )
-        yield 0.16 * len(lines) + 0.12, ("\n".join(lines), {"color": "#3c444d", "fontsize": 8.5})
-        for section in sections:
-            yield 0.3, (wording.printable(section.name), {"fontsize": 13, "fontweight": "bold"})
-            for chart in section.charts:
-                yield 0.2, (chart.caption, {"color": "#3c444d"})
-                yield chart.height, chart
+def _picture(sections: list[_Section], by_name: ByName, total: str) -> bytes:
+    """Each part is laid out alone: with many in one figure, matplotlib's solver can stall."""
+    from matplotlib import image
 
-    heights, contents = zip(*blocks(), strict=True)
-    figure, data = _figure(sum(heights)), io.BytesIO()
-    for part, content in zip(figure.subfigures(len(heights), height_ratios=heights, hspace=0), contents, strict=True):
-        if isinstance(content, tuple):
-            part.text(0.008, 0.5, content[0], va="center", **content[1])
-        else:
-            content.draw(part)
-    figure.savefig(data, format="png", dpi=min(120, 30_000 / sum(heights)))
+    lines = textwrap.wrap(wording.printable(total), 165)
+    for name, guarantee in by_name.items():
+        _, protects, state, epsilon, _ = guarantees.table_row(name, guarantee)
+        lines.append(f"{wording.printable(name)}: epsilon {epsilon} a window; protects {protects}; state: {state}.")
+    parts = [_text("\n".join(lines), 0.16 * len(lines) + 0.12, color=_GREY, fontsize=8.5)]
+    for section in sections:
+        parts.append(_text(wording.printable(section.name), 0.3, fontsize=13, fontweight="bold"))
+        for chart in section.charts:
+            parts += [_text(chart.caption, 0.2, color=_GREY), _drawn(chart)]
+    dpi, data = min(120, _MOST_PIXELS / sum(part.get_figheight() for part in parts)), io.BytesIO()
+    image.imsave(data, np.vstack([_pixels(part, dpi) for part in parts]), format="png", dpi=dpi)
     return data.getvalue()
+
+
+def _text(words: str, height: float, **style: Any) -> Any:
+    figure = _figure(height)
+    figure.text(0.008, 0.5, words, va="center", **style)
+    return figure
+
+
+def _pixels(figure: Any, dpi: float) -> np.ndarray:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    figure.set_dpi(dpi)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())
