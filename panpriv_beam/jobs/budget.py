@@ -67,13 +67,14 @@ def budget_record(job: Job, ledger: Ledger) -> dict[str, Any]:
     covered, spent = [name for name in job.grids if name not in apart], spending.spent(budget, ledger)
     text = f"The budget: one ID loses at most {budget}, to {', '.join(covered)} together." if covered else ""
     if any(job.guarantees[name].pan_private for name in covered):
-        text += " That includes one intrusion into the state with noise."
+        text += " That includes one stolen copy of the state with noise."
     if apart:
         text += f" Not in a person's budget, since they protect events and not people: {', '.join(apart)}."
     if spent > budget.epsilon * (1 + 1e-9):
-        text += f" Releases that it did not set have OVERSPENT it: the costliest stretch is at epsilon {spent:.4g}."
+        text += f" It is OVERSPENT, at epsilon {spent:.4g}, by merges or by releases under other settings."
     elif ledger.releases:
-        text += f" Spent so far in the costliest stretch: epsilon {spent:.4g}."
+        at_most = f", at most, in any {budget.per}" if budget.per else ""
+        text += f" Spent so far{at_most}: epsilon {spent:.4g}."
     if not job.spec.state_dir:
         text += " Without state_dir it holds for one run: each further run spends it again."
     shares = {name: share / sum(budget.shares.values()) for name, share in budget.shares.items()}

@@ -15,7 +15,10 @@ from panpriv_beam.sources.values.faults import Fault, Faults, each_distinct
 _MISSING = Fault("bad_amount", "The amount is missing.")
 _UNREADABLE = Fault("bad_amount", "The amount is not a number. Remove any unit or currency sign; check input.decimal.")
 _TOO_LARGE = Fault("bad_amount", "The amount does not fit in 64 bits. Lower input.amount_scale.")
-_FRACTIONAL = Fault("bad_amount", "The amount is not a whole number. Set input.amount_scale, such as 100 for cents.")
+_FRACTIONAL = Fault(
+    "bad_amount",
+    "The amount is not a whole number. Set input.amount_scale, such as 100 for cents; if it is set, raise it tenfold.",
+)
 _WHICH_MARK = Fault(
     "bad_amount",
     "The amount has a mark before three digits, which could be a decimal or a thousands separator. "
