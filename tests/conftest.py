@@ -1,9 +1,10 @@
 import gc
+import hashlib
 import os
-import random
 
 import hypothesis
 import pytest
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from panpriv_beam.cells import noise
 from panpriv_beam.commands.run.quick_start import keep_freed_memory
@@ -41,7 +42,10 @@ def secret(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def seeded_noise(request, monkeypatch):
-    monkeypatch.setattr(noise, "_entropy", random.Random(request.node.name).randbytes)
+    """A key stream, which gives bytes many times as fast as `random` does."""
+    key = hashlib.sha256(request.node.name.encode()).digest()
+    stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
+    monkeypatch.setattr(noise, "_entropy", lambda size: stream.update(bytes(size)))
 
 
 @pytest.fixture

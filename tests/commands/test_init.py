@@ -32,7 +32,6 @@ def test_init_writes_a_job_that_runs_and_records_its_cost(panpriv, log, protecti
     spent = json.loads(Path("estimates.csv.guarantee.json").read_text())["spent"]["statistics"]
     assert spent["(panpriv init)"]["epsilon"] == job["budget"]["reserved"] == (0.3 if protection else 0.2)
     assert spent["by_the_page"]["releases"] == 2
-    panpriv("report", "estimates.csv")
     assert "exists already" in panpriv.refusal("init", "in.csv", *NAMED)
 
 

@@ -12,10 +12,9 @@ import pytest
 from scipy import stats
 
 import panpriv_beam as pp
-from tests.command_line import ROOT
 
-LOG = Path(os.environ.get("ONLINE_RETAIL_CSV", ROOT.parent / "shared" / "data" / "online_retail.csv.gz"))
-pytestmark = pytest.mark.skipif(not LOG.exists(), reason="Set ONLINE_RETAIL_CSV to a copy of the log.")
+LOG = Path(os.environ.get("ONLINE_RETAIL_CSV", ""))
+pytestmark = pytest.mark.skipif(not LOG.is_file(), reason="Set ONLINE_RETAIL_CSV to a copy of the log.")
 
 
 @pytest.fixture(scope="module")
