@@ -4,9 +4,9 @@ ISOLATED := $(BIN)/python -m tests.isolation
 # Packages are installed without bytecode, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 # Its threads would spin on the core that the other test process needs.
-test test-streaming: export OPENBLAS_NUM_THREADS = 1
+test test-slow test-streaming: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo demo-streaming test test-streaming lint bench bench-streaming services
+.PHONY: demo demo-streaming test test-slow test-streaming lint bench bench-streaming services
 
 demo: .venv/with-report
 	$(BIN)/python pipelines/demo.py
@@ -15,7 +15,10 @@ demo-streaming: services
 	$(ISOLATED) $(BIN)/python -m tests.streaming.demo
 
 test: .venv/with-test
-	$(ISOLATED) $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/streaming
+	$(ISOLATED) $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/streaming -m "not slow"
+
+test-slow: .venv/with-test
+	$(ISOLATED) $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/streaming -m slow
 
 test-streaming: .venv/with-test services
 	$(ISOLATED) $(BIN)/pytest -q -n 2 --dist loadfile tests/streaming

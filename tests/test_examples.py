@@ -77,6 +77,7 @@ def test_the_batch_program(panpriv, monkeypatch, capsys):
     assert abs(float(lines[0][2]) - FIRST_ROW["distinct_users"]) < 4 * float(lines[0][4])
 
 
+@pytest.mark.slow
 def test_aggregate_in_beam_yaml(events, caplog, secret):
     from apache_beam.yaml import main
 

@@ -44,7 +44,7 @@ def installed(requirement):
     return environment
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.parametrize("origin", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_the_installed_command_runs_a_job(panpriv, source, origin):
     if origin == "wheel":
         subprocess.run([*PIP, "wheel", *OFFLINE, source], check=True)
@@ -59,6 +59,7 @@ def test_the_installed_command_runs_a_job(panpriv, source, origin):
     assert abs(json.loads(Path("out.jsonl").read_text())["value"] - 100) < 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["distinct_users", "pubsub"])
 def test_the_dataflow_graph_builds_offline(panpriv, offline, monkeypatch, name):
     job = yaml.safe_load((ROOT / "configs" / f"{name}.yaml").read_text().replace("NO", "'NO'"))

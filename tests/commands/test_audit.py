@@ -40,7 +40,13 @@ def test_the_audit_is_sharp(panpriv, deletions):
     assert result["reconstruction"]["recovered"] <= result["reconstruction"]["allowed"] < 0.73
 
 
-@pytest.mark.parametrize("statistic", BOTH_NEIGHBORS.values(), ids=BOTH_NEIGHBORS)
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        pytest.param(each, id=name, marks=[pytest.mark.slow] if each.neighbors == "replace" else [])
+        for name, each in BOTH_NEIGHBORS.items()
+    ],
+)
 def test_no_statistic_exceeds_its_claim(statistic, brief, monkeypatch):
     if statistic.type == "top_items":  # An item's budget is spread over many cells, so it takes more trials to see.
         statistic = dataclasses.replace(statistic, epsilon=16)

@@ -75,6 +75,7 @@ def test_a_cancelled_batch_job_does_not_show_an_earlier_output_as_its_own(panpri
     assert "ended in the state CANCELLED" in panpriv.err
 
 
+@pytest.mark.slow
 def test_an_error_in_another_process_is_as_plain(panpriv):
     Path("in.csv").write_text("user,n\nsecret,-1\n")
     job = panpriv.write_job(fields={"id": "user", "amount": "n"})

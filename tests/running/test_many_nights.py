@@ -112,7 +112,7 @@ def lived_through(panpriv, monkeypatch, seed):
     return set()
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))])
 def test_every_recorded_window_is_right_or_named(panpriv, monkeypatch, seed):
     assert lived_through(panpriv, monkeypatch, seed) == set()
 

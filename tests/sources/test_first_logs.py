@@ -183,6 +183,7 @@ SEEDS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("data", "fields", "settings"), SEEDS, ids=range(len(SEEDS)))
 def test_any_bytes_give_rows_or_one_clear_error(tmp_path, data, fields, settings):
     draw, outcomes = random.Random(0), Counter()

@@ -39,6 +39,7 @@ def test_an_endless_line(panpriv, name):
     assert "longer than" in refusal_under_the_cap(panpriv, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PACKED)
 def test_one_huge_value(panpriv, name):
     kind = pa.binary() if name == "orc" else pa.string()  # ORC's writer takes ten seconds over statistics of text.

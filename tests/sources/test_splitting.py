@@ -63,6 +63,7 @@ def outcome(folder, data, fields, **options):
     return rows, +(counts - Counter(pieces=counts["pieces"]))
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(json_lines(), st.integers(80, 900), st.integers(20, 400))
 def test_json(tmp_path, data, block_bytes, piece_bytes):

@@ -166,7 +166,7 @@ def test_the_cells_are_the_same_from_one_bundle_or_two_hundred(name):
     assert results[0] == results[1] != newborn.to_bytes()
 
 
-@pytest.mark.parametrize("workers", [1, 200, "two processes"])
+@pytest.mark.parametrize("workers", [1, 200, pytest.param("two processes", marks=pytest.mark.slow)])
 def test_the_error_does_not_depend_on_bundles_or_processes(workers, monkeypatch):
     statistic, windows = pp.DistinctCount(epsilon=1, expected=500), 100
     users = np.random.default_rng(0).permutation(500 * windows).astype(np.int32)
@@ -187,6 +187,7 @@ def test_the_error_does_not_depend_on_bundles_or_processes(workers, monkeypatch)
     assert np.mean([row.stderr for row in rows[0]]) == pytest.approx(statistic.stderr(500), rel=0.05)
 
 
+@pytest.mark.slow
 def test_two_worker_processes_draw_different_noise():
     def first_noise(_, fn):
         time.sleep(0.05)
