@@ -56,6 +56,11 @@ def test_no_statistic_exceeds_its_claim(statistic, brief, monkeypatch):
     assert 0.1 * statistic.guarantee.state_epsilon < result["measured_epsilon"] <= statistic.guarantee.state_epsilon
 
 
+def uncached(statistic):
+    """With an epsilon of its own, so that no other test meets a layout that was chosen under a planted fault."""
+    return dataclasses.replace(statistic, epsilon=statistic.epsilon * 1.01)
+
+
 def half_the_noise(monkeypatch):
     private = Counters.private.__func__
     halved = lambda *given: dataclasses.replace(private(*given), flip=private(*given).flip // 2)  # noqa: E731
@@ -112,7 +117,7 @@ def an_exact_count(monkeypatch):
     ],
 )
 def test_planted_faults_are_caught(plant, reason, name, brief, monkeypatch):
-    statistic = dataclasses.replace(STATISTICS[name], epsilon=1.01)  # Its own epsilon keeps it out of others' caches.
+    statistic = uncached(STATISTICS[name])
     plant(monkeypatch)
     result = audited(statistic)
     assert not result["passed"]
@@ -123,7 +128,7 @@ def test_planted_faults_are_caught(plant, reason, name, brief, monkeypatch):
 def test_release_noise_of_half_the_strength_is_caught(name, brief, monkeypatch):
     half_the_release_noise(monkeypatch)
     monkeypatch.setattr(verdict, "_attack_open_state", lambda *_: (None, None, []))  # It reads no release.
-    result = audited(STATISTICS[name])
+    result = audited(uncached(STATISTICS[name]))
     assert not result["passed"] and not result["release_noise"]["passed"]
 
 
