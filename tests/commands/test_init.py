@@ -59,6 +59,12 @@ def test_a_first_row_of_data_is_not_listed_as_names(panpriv, text):
     assert "Wrote 1 estimate" in panpriv("run", "job.yaml")
 
 
+@pytest.mark.parametrize("above", ["", "sep=;\n", "Visits, by day\n\nExported;today\n"])
+def test_titles_above_the_header_are_not_listed(panpriv, above):
+    Path("in.csv").write_text(above + "user;page;n\n" + 'ann;"a;b";1\n' * 5)
+    assert panpriv("init", "in.csv").split()[3:10] == ["user", "text", "page", "text", "n", "whole", "number"]
+
+
 def test_the_names_of_a_map_are_not_listed(panpriv):
     Path("in.jsonl").write_text(json.dumps({"@timestamp": "", "friends": {"CANARY@example.org": 1}, "a": {"u-123": 2}}))
     assert panpriv("init", "in.jsonl").split()[3:9] == ["@timestamp", "text", "friends", "map", "a", "map"]

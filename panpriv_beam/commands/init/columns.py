@@ -1,7 +1,9 @@
 """The names and types of a log's columns, from the start of its first file."""
 
 import contextlib
+import csv
 import re
+import statistics
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -22,7 +24,7 @@ from panpriv_beam.sources.formats.records import Number
 from panpriv_beam.sources.formats.text import line_end
 from panpriv_beam.sources.settings import Input
 
-_SAMPLE_BYTES = 2**18
+_SAMPLE_BYTES, _LAYOUT_LINES = 2**18, 200
 # A number, time or address; an email address; a path or URL; a UUID or a digest.
 _A_VALUE = re.compile(r"\W*\d[\W\dTZ]*|.*\w@\w.*|/.*|\w+://.*|(?=.*\d)[0-9a-fA-F:-]{16,}")
 _NO_HEADER = (
@@ -68,7 +70,7 @@ def _of_file(request: Request, head: bytes, is_json: bool) -> dict[str, str]:
         return dict(_of_schema(_text_schema(request.source, head) if schema is None else schema))
     except PanprivError:
         raise
-    except (pa.ArrowException, ValueError, EOFError, LookupError):
+    except (pa.ArrowException, csv.Error, ValueError, EOFError, LookupError):
         raise PanprivError("Its columns cannot be listed. Name them with --id and the other options.") from None
 
 
@@ -89,14 +91,23 @@ def _binary_schema(request: Request, head: bytes) -> pa.Schema | None:
 
 def _text_schema(source: Input, head: bytes) -> pa.Schema:
     sample = head[: line_end(head, _SAMPLE_BYTES)] or head + b"\n"
-    first_line = sample.partition(b"\n")[0]
-    delimiter = source.delimiter or max(",\t;|", key=lambda each: first_line.count(each.encode()))
+    delimiter, title_lines = _layout(sample, source.delimiter or ",\t;|")
     parsing = pyarrow.csv.ParseOptions(delimiter=delimiter, invalid_row_handler=lambda _: "skip")
     naming = pyarrow.csv.ReadOptions(use_threads=False, column_names=source.columns)
-    rows = pyarrow.csv.read_csv(pa.BufferReader(sample), naming, parsing)
+    table = b"".join(sample.splitlines(keepends=True)[title_lines:])
+    rows = pyarrow.csv.read_csv(pa.BufferReader(table), naming, parsing)
     if not source.columns and any(map(_is_a_value, rows.column_names, rows.columns)):
         raise PanprivError(_NO_HEADER.format(count=rows.num_columns))
     return rows.schema
+
+
+def _layout(sample: bytes, delimiters: str) -> tuple[str, int]:
+    """The delimiter that gives most lines the most values, and how many lines come before the first such line."""
+    lines = [line.decode(errors="replace") for line in sample.splitlines()[:_LAYOUT_LINES]]
+    widths = {each: [len(next(csv.reader([line], delimiter=each), ())) for line in lines] for each in delimiters}
+    delimiter = max(delimiters, key=lambda each: statistics.median_high(widths[each]))
+    usual = statistics.median_high(widths[delimiter])
+    return delimiter, next(at for at, width in enumerate(widths[delimiter]) if width >= usual)
 
 
 def _is_a_value(name: str, below: pa.ChunkedArray) -> bool:
@@ -108,7 +119,10 @@ def _of_schema(fields: Any, above: str = "") -> Iterator[tuple[str, str]]:
         if pa.types.is_struct(field.type):
             yield from _of_schema(field.type, f"{above}{field.name}.")
         else:
-            yield above + field.name, next((word for fits, word in _ARROW_TYPES.items() if fits(field.type)), "text")
+            yield (
+                above + field.name.strip(),
+                next((word for fits, word in _ARROW_TYPES.items() if fits(field.type)), "text"),
+            )
 
 
 def _of_json(head: bytes, source: Input) -> Iterator[tuple[str, str]]:
