@@ -59,7 +59,7 @@ def test_a_first_row_of_data_is_not_listed_as_names(panpriv, text):
     assert "Wrote 1 estimate" in panpriv("run", "job.yaml")
 
 
-@pytest.mark.parametrize("above", ["", "sep=;\n", "Visits, by day\n\nExported;today\n"])
+@pytest.mark.parametrize("above", ["", "sep=;\n", "Visits, by day\n\nExported;today\n", "Visits;;\n;;\n"])
 def test_titles_above_the_header_are_not_listed(panpriv, above):
     Path("in.csv").write_text(above + "user;page;n\n" + 'ann;"a;b";1\n' * 5)
     assert panpriv("init", "in.csv").split()[3:10] == ["user", "text", "page", "text", "n", "whole", "number"]

@@ -102,12 +102,18 @@ def _text_schema(source: Input, head: bytes) -> pa.Schema:
 
 
 def _layout(sample: bytes, delimiters: str) -> tuple[str, int]:
-    """The delimiter that gives most lines the most values, and how many lines come before the first such line."""
+    """The delimiter that gives most lines the most values, and how many lines of titles come first."""
     lines = [line.decode(errors="replace") for line in sample.splitlines()[:_LAYOUT_LINES]]
-    widths = {each: [len(next(csv.reader([line], delimiter=each), ())) for line in lines] for each in delimiters}
-    delimiter = max(delimiters, key=lambda each: statistics.median_high(widths[each]))
-    usual = statistics.median_high(widths[delimiter])
-    return delimiter, next(at for at, width in enumerate(widths[delimiter]) if width >= usual)
+    rows = {each: [next(csv.reader([line], delimiter=each), []) for line in lines] for each in delimiters}
+    widths = {each: statistics.median_high(map(len, rows[each])) for each in delimiters}
+    delimiter = max(delimiters, key=widths.__getitem__)
+    return delimiter, next((at for at, row in enumerate(rows[delimiter]) if not _is_a_title(row, widths[delimiter])), 0)
+
+
+def _is_a_title(row: list[str], width: int) -> bool:
+    # A spreadsheet pads a title to the table's width. Of two columns, a header may leave the index unnamed.
+    is_padded = width > 2 and not any(row[1:])
+    return len(row) < width or is_padded
 
 
 def _is_a_value(name: str, below: pa.ChunkedArray) -> bool:
@@ -119,10 +125,8 @@ def _of_schema(fields: Any, above: str = "") -> Iterator[tuple[str, str]]:
         if pa.types.is_struct(field.type):
             yield from _of_schema(field.type, f"{above}{field.name}.")
         else:
-            yield (
-                above + field.name.strip(),
-                next((word for fits, word in _ARROW_TYPES.items() if fits(field.type)), "text"),
-            )
+            words = (word for fits, word in _ARROW_TYPES.items() if fits(field.type))
+            yield above + field.name.strip(), next(words, "text")
 
 
 def _of_json(head: bytes, source: Input) -> Iterator[tuple[str, str]]:
