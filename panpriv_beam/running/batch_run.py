@@ -25,6 +25,7 @@ from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.sinks import estimates_file
 from panpriv_beam.sinks.estimates_file import Record
 from panpriv_beam.sinks.one_file import staging_folder, write_one_file
+from panpriv_beam.sources.files.hive import hiding_ids
 from panpriv_beam.sources.files.listing import fixed_part
 from panpriv_beam.sources.files.pieces import Listing, PieceSize, find_pieces, input_files
 from panpriv_beam.sources.frames import frame_as_file, frame_pieces
@@ -134,7 +135,8 @@ class BatchRun:
             dataclasses.replace(seen, warnings=[]).save()
 
     def _listing(self, pattern: str, has_published: bool) -> Listing:
-        listing = input_files(pattern, functools.partial(_is_own, self.job, _own_files(self.job)))
+        with hiding_ids(self.job.questions):
+            listing = input_files(pattern, functools.partial(_is_own, self.job, _own_files(self.job)))
         if not (listing.files or listing.uncommitted or (has_published and storage.exists(fixed_part(pattern)))):
             raise PanprivError(f"input.path {pattern!r} matches no file. Paths are relative to the current folder.")
         return listing
@@ -154,7 +156,8 @@ class BatchRun:
         listing = self._listings[side]
         files = self._night.to_read(side) if self._night else listing.files
         is_all = len(files) == len(listing.files)
-        return find_pieces(self.job.cleaner(source), listing._replace(files=files), piece_size, is_all)
+        with hiding_ids(self.job.questions):
+            return find_pieces(self.job.cleaner(source), listing._replace(files=files), piece_size, is_all)
 
 
 @contextlib.contextmanager

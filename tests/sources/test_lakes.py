@@ -75,6 +75,19 @@ def test_a_job_whose_fields_are_all_in_the_path_is_told_so(tmp_path):
         read(tmp_path, ID)
 
 
+@pytest.mark.parametrize("folder", ["user id", "User%20ID"])
+@pytest.mark.parametrize("content", ["at\nnever\n", "page\nhome\n", '{"page": 1}', '{"at": ', "PAR1 cut short", None])
+def test_no_error_shows_an_id_that_names_a_folder(panpriv, folder, content):
+    path = f"in/day=1/{folder}=CANARY/0.csv"
+    write(".", {path: content or ""})
+    if content is None:
+        Path(path).with_name("link.csv").symlink_to("nowhere")
+    job = panpriv.write_job(input={"path": "in/*/*/*"}, fields={"id": "user id", "time": "at"}, window={"size": "1d"})
+    for command in (["run", job], ["evaluate", job], ["init", "in/*/*/*", "--id=user id", "--time=at", "-o=new.yaml"]):
+        message = panpriv.refusal(*command)
+        assert f"day=1/{folder}=*/" in message and "CANARY" not in message
+
+
 @pytest.fixture
 def spark_stream(tmp_path):
     """It has been moved since, and its last batch was run twice. The compact batch has let an old file go."""

@@ -3,17 +3,16 @@
 import fnmatch
 import os
 import re
-import urllib.parse
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from panpriv_beam import storage
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.sources.files.hive import partition_of
 from panpriv_beam.storage import Status, local
 
 _WILDCARD = re.compile(r"[*?[]")
 _HIDDEN = re.compile(r"\.|_(?![^=]+=)|.*(_\$folder\$|\._COPYING_)$")
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class File(NamedTuple):
@@ -31,7 +30,7 @@ def listed(pattern: str) -> list[File]:
     pattern = storage.with_slashes(os.path.expanduser(pattern))
     with storage.naming(fixed_part(pattern)):
         found = (_remote if storage.is_remote(pattern) else _local)(pattern, _hidden_in(pattern))
-    return [File(path, status, _hive_partition(path)) for path, status in sorted(found.items())]
+    return [File(path, status, partition_of(path)) for path, status in sorted(found.items())]
 
 
 def fixed_part(pattern: str) -> str:
@@ -102,9 +101,3 @@ def _hidden_in(pattern: str) -> Callable[[str], bool]:
         part for part in pattern.removeprefix(fixed_part(pattern) + "/").split("/") if part.startswith(("_", "."))
     ]
     return lambda name: bool(_HIDDEN.match(name)) and not any(fnmatch.fnmatchcase(name, part) for part in asked_for)
-
-
-def _hive_partition(path: str) -> dict[str, str | None]:
-    folders = (folder.partition("=") for folder in path.split("/")[:-1])
-    unquote = urllib.parse.unquote
-    return {unquote(name): None if value == _HIVE_NULL else unquote(value) for name, mark, value in folders if mark}

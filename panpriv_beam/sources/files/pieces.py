@@ -9,6 +9,7 @@ import pyarrow as pa
 from panpriv_beam import storage
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.partitioning.fields import ColumnSets
+from panpriv_beam.sources.files.hive import hiding_ids
 from panpriv_beam.sources.files.listing import File, listed
 from panpriv_beam.sources.files.tables import current_files
 from panpriv_beam.sources.formats import compression
@@ -34,13 +35,14 @@ class FilePiece(NamedTuple):
         return self.part.size
 
     def events(self, cleaner: Cleaner, counts: Counter[str]) -> Iterator[ColumnSets]:
-        try:
-            for batch in self._batches():
-                yield cleaned_rows(batch, self.path, cleaner, counts)
-            with storage.naming(self.path):
-                cleaner.settle_matches(counts, may_stop=True)
-        except MemoryError:
-            raise PanprivError(f"{self.path}: {compression.TOO_LARGE}") from None
+        with hiding_ids(cleaner.questions):
+            try:
+                for batch in self._batches():
+                    yield cleaned_rows(batch, self.path, cleaner, counts)
+                with storage.naming(self.path):
+                    cleaner.settle_matches(counts, may_stop=True)
+            except MemoryError:
+                raise PanprivError(f"{self.path}: {compression.TOO_LARGE}") from None
 
     def _batches(self) -> Iterator[Batch]:
         with storage.naming(self.path):
