@@ -39,3 +39,10 @@ def test_a_statistic_with_no_rows_has_no_error_to_show(panpriv, log):
     found = json.loads(panpriv("evaluate", job, "--json"))["statistics"]["unique"]
     assert (found["error"], found["cause"], found["keys_found"]) == (None, None, 0)
     assert "unique: No key has enough IDs" in panpriv("evaluate", job)
+
+
+def test_evaluate_never_advises_bounds_that_a_job_would_refuse(panpriv):
+    Path("in.csv").write_text("user,micros\n" + "".join(f"{user},{10**12}\n" for user in range(1000)))
+    spent = TABLE | {"type": "summary", "bounds": [0, 5 * 10**9]}
+    job = panpriv.write_job(fields={"id": "user", "amount": "micros"}, statistics={"spent": spent})
+    assert "clamping. Give the amounts in a larger unit" in panpriv("evaluate", job)

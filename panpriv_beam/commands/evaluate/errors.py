@@ -25,6 +25,7 @@ from panpriv_beam.running.batch_run import BatchRun
 from panpriv_beam.running.here.batch import released_here, workers_for
 from panpriv_beam.sinks.estimates_file import finite
 from panpriv_beam.sketches.statistic import Statistic
+from panpriv_beam.tables.measures import MOST
 from panpriv_beam.tables.table import Table, compact
 
 NOT_PRIVATE = "NOT PRIVATE: this comes from exact counts. It is for the operator only; do not publish it."
@@ -140,6 +141,8 @@ def _advice(grid: Grid, name: str, cause: str, tables: list[Table], found: float
     if cause == "clamping":
         low, high = np.quantile(np.concatenate([each.totals.ravel() for each in tables]), [0.001, 0.999])
         setting = "Widen bounds" if statistic.type == "summary" else "Raise cap"
+        if max(-low, high) > MOST // 2:
+            setting = f"Give the amounts in a larger unit, so that totals stay within {MOST // 2:,}"
         return f"{setting}: all but one total in 500 lie from {low:,.0f} to {high:,.0f}."
     if not statistic.is_table and not statistic.protected_amount:
         return "Keep a table of IDs: set pan_private to false, give a secret, and remove expected or universe."
