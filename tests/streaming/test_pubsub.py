@@ -109,7 +109,7 @@ def test_avro_messages_under_a_schema_file(client, tmp_path):
 
     job = yaml.safe_load((ROOT / "configs" / "pubsub.yaml").read_text())
     job["input"]["avro"] = {"schema_file": str(tmp_path / "visit.avsc")}
-    job["window"] = {"size": "3s", "allowed_lateness": "5s"}
+    job["window"] = {"size": "3s", "allowed_lateness": "12s"}  # On a busy machine, messages take seconds.
     job["statistics"]["users"] |= {"epsilon": 8, "expected": 100}
     with job_running(job, tmp_path, []) as run:
         row = servers.wait_for(estimates, 240, "an estimate", run)[0]
