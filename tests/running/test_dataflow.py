@@ -1,6 +1,7 @@
 """What the command does on Dataflow, with Beam's own result class over a client that has no service behind it."""
 
 import logging
+import threading
 import time
 import uuid
 from types import SimpleNamespace
@@ -31,6 +32,13 @@ class Client:
         self.changes.append(change)
 
 
+def wait_for_all_but(threads):
+    """One that outlived its test would log into the next."""
+    deadline = time.monotonic() + 10
+    while set(threading.enumerate()) - threads and time.monotonic() < deadline:
+        time.sleep(0.001)
+
+
 @pytest.fixture
 def run(panpriv, offline, monkeypatch):
     monkeypatch.setattr(GoogleCloudOptions, "validate", lambda *_: [])  # It would ask Google about the bucket.
@@ -50,10 +58,12 @@ def run(panpriv, offline, monkeypatch):
             window={"size": "1m"},
             output={"pubsub": {"topic": f"projects/example/topics/{uuid.uuid4().hex}"}},
         )
+        threads = set(threading.enumerate())
         try:
             panpriv("run", job, *OPTIONS, *options, status=status)
         finally:
             client.states = ["DONE"]  # So that Beam's thread ends.
+            wait_for_all_but(threads)
         return client
 
     return until
