@@ -1,4 +1,4 @@
-"""A folder of small inputs with their right answers, where one lies beside the checkout."""
+"""Small inputs with their right answers, in the folders that PANPRIV_CASES lists. Without it, this skips."""
 
 import json
 import os
@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 
 from panpriv_beam.cli import main
-from tests.command_line import ROOT
 
-FOLDERS = [Path(os.environ["PANPRIV_CASES"])] if "PANPRIV_CASES" in os.environ else ROOT.parent.glob("shared/*cases")
+FOLDERS = [Path(each) for each in os.environ.get("PANPRIV_CASES", "").split(os.pathsep) if each]
 CASES = sorted(path for folder in FOLDERS for path in folder.glob("*/expected.json"))
 
 
