@@ -1,6 +1,7 @@
 import gc
 import hashlib
 import os
+import threading
 
 import hypothesis
 import pytest
@@ -45,7 +46,13 @@ def seeded_noise(request, monkeypatch):
     """A key stream, which gives bytes many times as fast as `random` does."""
     key = hashlib.sha256(request.node.name.encode()).digest()
     stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
-    monkeypatch.setattr(noise, "_entropy", lambda size: stream.update(bytes(size)))
+    lock = threading.Lock()  # The stream refuses two threads at once.
+
+    def draw(size):
+        with lock:
+            return stream.update(bytes(size))
+
+    monkeypatch.setattr(noise, "_entropy", draw)
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@ import math
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Context, Decimal
 from fractions import Fraction
 
@@ -155,3 +156,9 @@ def test_without_the_hook_noise_comes_from_the_system_and_beam_is_not_loaded():
     )
     first, second = (subprocess.check_output([sys.executable, "-c", program], env=os.environ) for _ in range(2))
     assert first != second
+
+
+def test_threads_can_share_the_hook_as_beams_workers_do():
+    with ThreadPoolExecutor(8) as pool:
+        draws = set(pool.map(noise._entropy, [2**20] * 32))
+    assert len(draws) == 32
