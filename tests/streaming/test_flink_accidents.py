@@ -75,3 +75,22 @@ def test_two_tasks_over_three_uneven_partitions_do_not_crawl(operator):
     run = operator.start(operator.job(source={"offsets": "earliest"}))
     operator.wait_past(first, run)
     operator.assert_whole_and_once()
+
+
+@pytest.mark.parametrize("config", [{}, {"enable.auto.commit": "true", "auto.commit.interval.ms": "100"}])
+def test_a_backlog_is_whole_only_once_a_checkpoint_has_it(operator, config):
+    """Kafka's client fetches ahead of the state, so offsets that it commits by itself would close the window early."""
+    first = operator.next_window() - 20
+    operator.send(["tick"] * 20_000, first)
+    job = operator.job(state_dir=True, source={"offsets": "earliest", "config": config})
+    run = operator.launch(job, "--checkpointing_interval=864000000")
+    operator.said(run, "20,000 messages")
+    time.sleep(12)  # By default the client commits every 5 seconds.
+    assert operator.published() == {}
+    (running,) = operator.flink.jobs()
+    operator.flink.rest.ask(f"/jobs/{running.identifier}/checkpoints", "POST", json={})
+    operator.wait_past(first, run)
+    operator.assert_whole_and_once()
+    run.terminate()
+    operator.ended(run)
+    assert "ahead of its checkpoints" not in operator.start(job).log.read_text()

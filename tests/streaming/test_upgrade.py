@@ -50,6 +50,8 @@ def test_its_open_windows_come_out_whole(operator, release, commit, to_files):
     assert min(operator.wait_for_all_since(0, run)) < stopped - SIZE
     operator.assert_whole_and_once()
     assert run.job.restarts() == 0
+    reader_has_a_group = commit != "63bf8b2"
+    assert ("ahead of its checkpoints" in run.log.read_text()) == reader_has_a_group
 
 
 def savepoint_with_pickled_rows(flink, job, commit):

@@ -30,6 +30,10 @@ START_UP = 120 * SECOND
 
 _RESUMING = ("savepoint_path", "update", "create_from_snapshot")
 _UNCHECKED = "So only the watermark says when a window is whole, and open windows cannot be read again."
+_RENEW = (
+    "To end that, stop it, remove the checkpoints from state_dir, and start it again without --savepoint_path: "
+    "it then reads its open windows again."
+)
 
 
 @dataclass
@@ -158,6 +162,11 @@ def _with_stale_offsets(kafkas: list[KafkaStart], say: Say) -> tuple[list[KafkaS
     """The group's offsets may be of a later checkpoint than the one resumed from. Also says whether it has any."""
     has_offsets = True
     try:
+        if any(kafka.topics.is_auto_committed(kafka.held) for kafka in kafkas):
+            say(
+                "Warning: The reader in this state commits offsets ahead of its checkpoints, so after a backlog a "
+                f"window may close early, with a low count. {_RENEW}"
+            )
         for kafka in kafkas:
             if committed := kafka.topics.committed(kafka.held):
                 kafka.topics.commit(committed, STALE)
@@ -166,10 +175,7 @@ def _with_stale_offsets(kafkas: list[KafkaStart], say: Say) -> tuple[list[KafkaS
         say(f"Warning: The consumer group's offsets cannot be set. {error} {_UNCHECKED}")
         return [], False
     if not has_offsets:
-        say(
-            "Warning: With no offsets to go by, this run closes windows by the watermark alone. To end that, stop it, "
-            "remove the checkpoints from state_dir, and start it again: it then reads its open windows again."
-        )
+        say(f"Warning: With no offsets to go by, this run closes windows by the watermark alone. {_RENEW}")
     return kafkas, has_offsets
 
 

@@ -1,7 +1,7 @@
 """On Beam, the evidence that a Kafka window is whole. The watermark only says when to ask for it.
 
-The reader commits its offsets when a checkpoint is complete, and by then every record before them is in its window's
-state. So the group's offsets say what has been read, and `sources/streams/end_offsets.py` gives the rest of the rule.
+The reader commits its offsets only when a checkpoint is complete, and by then every record before them is in its
+window's state. So the group's offsets say what has been read. The rest is in `sources/streams/end_offsets.py`.
 """
 
 import contextlib

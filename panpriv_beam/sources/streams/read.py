@@ -14,7 +14,12 @@ def read_stream(source: Input, on_flink: bool) -> beam.PTransform:
         # The time attribute is read later: Beam's reader fails on a malformed one, which would stop the stream.
         return pubsub.connector("ReadFromPubSub", source.pubsub.topic, source.pubsub.subscription, with_attributes=True)
     assert source.kafka
-    ours = {"auto.offset.reset": source.kafka.offsets, "isolation.level": "read_committed"}
+    ours = {
+        "auto.offset.reset": source.kafka.offsets,
+        "isolation.level": "read_committed",
+        # From Python, Beam leaves this on. The client would then commit what it has fetched, ahead of the state.
+        "enable.auto.commit": "false",
+    }
     if source.kafka.group:
         ours["group.id"] = source.kafka.group
     return ReadFromKafka(

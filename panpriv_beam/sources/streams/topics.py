@@ -62,10 +62,12 @@ class Topics:
 
     def committed(self, partitions: Iterable[Partition], unless: str | None = None) -> dict[Partition, int]:
         """The group's offsets, where it has any. Those that were committed with the note `unless` are left out."""
-        with self._about_the_group():
-            found = self._consumer.committed([self._at(each, 0) for each in partitions], SECONDS)
-        usable = (each for each in found if each.offset >= 0 and not (unless and each.metadata == unless))
+        usable = (each for each in self._commits(partitions) if not (unless and each.metadata == unless))
         return {Partition(each.topic, each.partition): int(each.offset) for each in usable}
+
+    def is_auto_committed(self, partitions: Iterable[Partition]) -> bool:
+        """Kafka's client adds the leader's epoch to what it commits by itself. Beam's reader adds none."""
+        return any(each.leader_epoch is not None for each in self._commits(partitions))
 
     def commit(self, offsets: dict[Partition, int], note: str = "") -> None:
         noted = [self._kafka.TopicPartition(*partition, offset, note) for partition, offset in offsets.items()]
@@ -95,6 +97,11 @@ class Topics:
             if is_done:
                 return
         raise kafka_client.Unreachable(f"Kafka sent nothing of {partition} for {4 * SECONDS} s. Check its brokers.")
+
+    def _commits(self, partitions: Iterable[Partition]) -> list[Any]:
+        with self._about_the_group():
+            found = self._consumer.committed([self._at(each, 0) for each in partitions], SECONDS)
+        return [each for each in found if each.offset >= 0]
 
     def _records(self, messages: list[Any], offsets: range) -> tuple[list[Record], bool]:
         records: list[Record] = []
