@@ -140,7 +140,8 @@ def start_afresh(job: Job, state: StateDir | None, kafkas: list[KafkaStart], say
 
 def say_where_it_starts(whole_from: list[int | None], hint: str, say: Say) -> None:
     if known := [each for each in whole_from if each is not None]:
-        say(f"There is no state to resume from. Windows that began before {iso(min(known))} are withheld.{hint}")
+        withheld = f"Windows that began before {iso(min(known))} are withheld.{hint}"
+        say(f"There is no state to resume from. {withheld} Later windows are read from their start.")
 
 
 def latest(times: Iterable[int | None]) -> int | None:

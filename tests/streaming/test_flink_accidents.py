@@ -48,7 +48,9 @@ def test_records_are_deleted_while_flink_restarts_by_itself(operator):
     assert operator.assert_all_published_or_named(first, run)
 
 
-def test_a_marker_on_a_quiet_partition_is_named_and_a_detached_job_is_watched_again(operator):
+@pytest.mark.parametrize("stamps", ["CreateTime", "LogAppendTime"])
+def test_a_marker_on_a_quiet_partition_is_named_and_a_detached_job_is_watched_again(operator, stamps):
+    operator.topics = Topics(operator.kafka, **{"message.timestamp.type": stamps})
     job = operator.job(state_dir=True, source={"config": {"group.id": operator.topics.events}})
     operator.send(["first"] * 4)
     operator.ended(operator.launch(job, "--detach"))

@@ -20,6 +20,7 @@ from panpriv_beam.sources.streams.topics import STALE, Partition, Topics, topics
 
 _PAUSE_SECONDS, _IDLE_SECONDS = 0.3, 30.0
 _AGAIN = "Run it again, without --savepoint_path: with state_dir it reads its open windows again."
+_ENDS_WITH_A_MARKER = "it ends with a transaction's marker, and needs a message outside any transaction"
 
 
 @dataclass
@@ -112,11 +113,10 @@ def holding_partitions(settings: KafkaInput, earlier: Ends, later: Ends) -> Iter
             held = topics.offsets(partition)
             if held.stop < earlier.offsets.get(partition, 0):
                 yield str(partition), "an open transaction"
-            elif settings.record_time == "create" and end == earlier.offsets.get(partition):
-                if not (last := topics.last(partition, held)):
+            elif settings.record_time != "processing" and end == earlier.offsets.get(partition):
+                last = topics.last(partition, held)
+                read_to = last.offset + 1 if last else held.start
+                if not last and settings.record_time == "create":
                     yield str(partition), "it is empty, and needs a message, which needs no ID"
-                elif last.offset + 1 < end:
-                    yield (
-                        str(partition),
-                        "it ends with a transaction's marker, and needs a message outside any transaction",
-                    )
+                elif read_to < end:  # Beam takes the marker for a backlog, and so does not follow the clock.
+                    yield str(partition), _ENDS_WITH_A_MARKER
