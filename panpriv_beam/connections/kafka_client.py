@@ -17,6 +17,9 @@ from panpriv_beam.variables import resolved, without_secrets
 SECONDS = 15
 """To wait for a broker's answer."""
 
+_OLDEST_CLIENT = (2, 13, 2)
+"""Older ones move a consumer's position past a partition's end, so a resumed job skips a record."""
+
 _SHARED = re.compile(
     r"security\.protocol|client\.(id|rack)|sasl\.(mechanisms?|username|password|kerberos\.(service\.name|keytab|principal))"
     r"|sasl\.oauthbearer\.(method|client\.id|client\.secret|scope|token\.endpoint\.url)"
@@ -35,11 +38,20 @@ class Unreachable(PanprivError):
     """This process cannot talk to the brokers. A cluster's Java client may still be able to."""
 
 
+class PartlyUnreachable(Unreachable):
+    """Some brokers answer and others do not. So this process has the means to ask, and must not go on without."""
+
+
 def library() -> Any:
     try:
         import confluent_kafka.admin
     except ImportError:
         raise Unreachable("Kafka's Python client is missing. Install this package with its kafka extra.") from None
+    if tuple(map(int, re.findall(r"\d+", confluent_kafka.__version__)[:3])) < _OLDEST_CLIENT:
+        raise PanprivError(
+            f"confluent-kafka {confluent_kafka.__version__} loses records when a job resumes. "
+            f"Install {'.'.join(map(str, _OLDEST_CLIENT))} or later."
+        )
     return confluent_kafka
 
 

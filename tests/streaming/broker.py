@@ -7,14 +7,17 @@ import signal
 import subprocess
 from dataclasses import dataclass
 
+from confluent_kafka.admin import AdminClient
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.streaming import install
-from tests.streaming.servers import JAVA, KAFKA_PASSWORD, free_port, running
+from tests.streaming.link import Link
+from tests.streaming.servers import JAVA, KAFKA_PASSWORD, free_port, running, wait_for
 
 _SCRAM = "org.apache.kafka.common.security.scram.ScramLoginModule"
+_FORMAT = ["kafka.tools.StorageTool", "format", "-t", "cGFucHJpdi10ZXN0LWtmaw", "-c"]
 
 
 @dataclass
@@ -66,9 +69,8 @@ group.initial.rebalance.delay.ms=0
 broker.session.timeout.ms=300000
 """)
     java = [*JAVA, "-Xmx512m", "-cp", f"{install.JARS['kafka']}/*"]
-    format_storage = ["kafka.tools.StorageTool", "format", "-t", "cGFucHJpdi10ZXN0LWtmaw", "-c", properties]
     user = ["--add-scram", f"SCRAM-SHA-512=[name=job,password={KAFKA_PASSWORD}]"]
-    subprocess.run([*java, *format_storage, *user], check=True, capture_output=True)
+    subprocess.run([*java, *_FORMAT, properties, *user], check=True, capture_output=True)
     # The job server has the connector on its class path, so the expansion service need not ship it there.
     embedded = ["--defaultEnvironmentType=EMBEDDED", "--experiments=use_deprecated_read"]
     service = [*JAVA, "-jar", install.EXPANSION_SERVICE, expansion, f"--filesToStage={install.EXPANSION_SERVICE}"]
@@ -85,6 +87,37 @@ broker.session.timeout.ms=300000
     ):
         settings = {"bootstrap_servers": f"127.0.0.1:{secure}", "config": config}
         yield Kafka(f"127.0.0.1:{plain}", settings, f"127.0.0.1:{expansion}", [broker.log, expander.log], broker)
+
+
+@contextlib.contextmanager
+def linked_brokers(folder, count):
+    """A cluster of its own, and a link to each broker. A job that starts from a link reaches them all through links."""
+    controller, direct, links = free_port(), [], []
+    java = [*JAVA, "-Xmx256m", "-cp", f"{install.JARS['kafka']}/*"]
+    with contextlib.ExitStack() as stack:
+        for node in range(1, count + 1):
+            plain, linked = free_port(), free_port()
+            links.append(stack.enter_context(Link(linked)))
+            direct.append(f"127.0.0.1:{plain}")
+            as_controller = f",CONTROLLER://127.0.0.1:{controller}" if node == 1 else ""
+            properties = folder / f"broker-{node}.properties"
+            properties.write_text(f"""
+process.roles=broker{",controller" * (node == 1)}
+node.id={node}
+controller.quorum.voters=1@127.0.0.1:{controller}
+listeners=PLAINTEXT://127.0.0.1:{plain},LINKED://127.0.0.1:{linked}{as_controller}
+advertised.listeners=PLAINTEXT://127.0.0.1:{plain},LINKED://{links[-1].address}
+listener.security.protocol.map=PLAINTEXT:PLAINTEXT,LINKED:PLAINTEXT,CONTROLLER:PLAINTEXT
+controller.listener.names=CONTROLLER
+log.dirs={folder / f"broker-{node}"}
+offsets.topic.replication.factor=1
+offsets.topic.num.partitions=1
+""")
+            subprocess.run([*java, *_FORMAT, properties], check=True, capture_output=True)
+            stack.enter_context(running([*java, "kafka.Kafka", properties], folder / f"broker-{node}.log", plain))
+        admin = AdminClient({"bootstrap.servers": direct[0], "log_level": 0})
+        wait_for(lambda: len(admin.list_topics(timeout=60).brokers) == count, 60, "the brokers")
+        yield Kafka(direct[0], {}, None, [], None), links
 
 
 def _write_certificate(folder):

@@ -9,7 +9,7 @@ import dataclasses
 from dataclasses import dataclass, field
 
 from panpriv_beam import storage
-from panpriv_beam.connections.kafka_client import Unreachable
+from panpriv_beam.connections.kafka_client import PartlyUnreachable, Unreachable
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.partitioning.windows import SECOND, now
@@ -92,6 +92,8 @@ def _look_at_kafka(job: Job, launch: Launch, stack: contextlib.ExitStack, say: S
         return []
     try:
         kafkas = [looked_at(job, side, stack, f"{launch.given['job_name']}-{side}") for side in range(len(inputs))]
+    except PartlyUnreachable:
+        raise
     except Unreachable as error:
         if job.spec.state_dir and (notes := StateDir(job).stream) and notes.partitions:  # It could look before.
             raise

@@ -14,7 +14,7 @@ from panpriv_beam.connections import kafka_client
 from panpriv_beam.connections.kafka_client import SECONDS
 from panpriv_beam.partitioning.windows import now
 from panpriv_beam.sources.settings import KafkaInput
-from panpriv_beam.sources.streams.topics import Partition
+from panpriv_beam.sources.streams.topics import Partition, answered
 
 _PAUSE_SECONDS = 0.4
 _MOST_WAITING = 64
@@ -105,5 +105,7 @@ def _ask(admin: Any, settings: KafkaInput) -> Ends:
     if not all(topic.partitions for topic in topics.values()):
         raise kafka_client.Unreachable("A topic has no partition yet.")
     answers = admin.list_offsets(wanted, isolation_level=kafka.IsolationLevel.READ_UNCOMMITTED, request_timeout=SECONDS)
-    offsets = {Partition(each.topic, each.partition): answer.result().offset for each, answer in answers.items()}
+    given = {Partition(each.topic, each.partition): answer.result().offset for each, answer in answers.items()}
+    partitions = (Partition(each.topic, each.partition) for each in wanted)
+    offsets = {partition: answered(partition, given.get(partition, -1)) for partition in partitions}
     return Ends(asked_at, offsets, {name: str(topic.topic_id) for name, topic in topics.items()})

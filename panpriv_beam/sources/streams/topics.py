@@ -37,6 +37,19 @@ class Record(NamedTuple):
     value: bytes | None
 
 
+def answered(partition: Partition, offset: int) -> int:
+    """When a partition's leader is silent, the client may give a negative offset and no error."""
+    if offset < 0:
+        raise _silent(partition)
+    return int(offset)
+
+
+def _silent(partition: Partition) -> kafka_client.PartlyUnreachable:
+    return kafka_client.PartlyUnreachable(
+        f"Kafka gave no offset for {partition}. Check that every broker is up, and can be reached from here."
+    )
+
+
 class Topics:
     def __init__(self, settings: KafkaInput, consumer: Any) -> None:
         self._settings, self._consumer, self._kafka = settings, consumer, kafka_client.library()
@@ -52,13 +65,18 @@ class Topics:
 
     def offsets(self, partition: Partition) -> range:
         """Of the records that it has now, up to the first open transaction."""
-        return range(*self._consumer.get_watermark_offsets(self._at(partition, 0), SECONDS))
+        edges = self._consumer.get_watermark_offsets(self._at(partition, 0), SECONDS)
+        if edges is None:
+            raise _silent(partition)
+        return range(*(answered(partition, offset) for offset in edges))
 
     def offset_at(self, partition: Partition, time: int) -> int:
         """Of the first record that is stamped at or after this time, or else of the next to come."""
         end = self.offsets(partition).stop
         (found,) = self._consumer.offsets_for_times([self._at(partition, max(time // 1000, 0))], SECONDS)
-        return int(found.offset) if found.offset >= 0 else end
+        if found.error:
+            raise _silent(partition)
+        return end if found.offset == self._kafka.OFFSET_END else answered(partition, found.offset)
 
     def committed(self, partitions: Iterable[Partition], unless: str | None = None) -> dict[Partition, int]:
         """The group's offsets, where it has any. Those that were committed with the note `unless` are left out."""
@@ -101,6 +119,8 @@ class Topics:
     def _commits(self, partitions: Iterable[Partition]) -> list[Any]:
         with self._about_the_group():
             found = self._consumer.committed([self._at(each, 0) for each in partitions], SECONDS)
+            if failed := [each.error for each in found if each.error]:  # These have no offset either.
+                raise self._kafka.KafkaException(failed[0])
         return [each for each in found if each.offset >= 0]
 
     def _records(self, messages: list[Any], offsets: range) -> tuple[list[Record], bool]:
