@@ -47,7 +47,7 @@ def library() -> Any:
         import confluent_kafka.admin
     except ImportError:
         raise Unreachable("Kafka's Python client is missing. Install this package with its kafka extra.") from None
-    if tuple(map(int, re.findall(r"\d+", confluent_kafka.__version__)[:3])) < _OLDEST_CLIENT:
+    if tuple(map(int, re.findall(r"\d+", str(confluent_kafka.__version__))[:3])) < _OLDEST_CLIENT:
         raise PanprivError(
             f"confluent-kafka {confluent_kafka.__version__} loses records when a job resumes. "
             f"Install {'.'.join(map(str, _OLDEST_CLIENT))} or later."

@@ -63,7 +63,9 @@ def questions_of(spec: Spec, vouched: int | None = None) -> tuple[list[Question]
             raise PanprivError(
                 "Running totals take neither output.sketches nor min_value. Give them a job of their own."
             )
-        questions += [Question(selection, part) for part in grid.by_kind(stores_state=is_stream or saves)]
+        for part in grid.by_kind(stores_state=is_stream or saves):
+            counts_repeats = not all(statistic.counts_events_once for statistic in part.given.values())
+            questions.append(Question(dataclasses.replace(selection, counts_repeats=counts_repeats), part))
     grids = allotted(budget, [grid for _, grid in questions], is_stream, saves)
     questions = [each._replace(grid=grid) for each, grid in zip(questions, grids, strict=True)]
     first_to_close = min(questions, key=_reluctance_to_count_late_events)

@@ -31,7 +31,7 @@ _MICROS = {
     "week": 7 * DAY,
 }
 _SHORT = {"ms": "millisecond", "s": "second", "sec": "second", "m": "minute", "min": "minute", "h": "hour"}
-_SHORT |= {"d": "day", "w": "week", "mo": "month"}
+_SHORT |= {"d": "day", "w": "week", "mo": "month", "y": "year", "yr": "year"}
 _FIRST_MONDAY = dt.date(1969, 12, 29)
 
 
@@ -77,7 +77,7 @@ def duration(setting: str, value: Any) -> int:
     """From text such as 90s or 2h, a timedelta, a Beam Duration or seconds."""
     count, unit = _span(setting, value)
     if unit == "month":
-        raise PanprivError(f"{setting} cannot be in months. Give it in days.")
+        raise PanprivError(f"{setting} cannot be in months or years. Give it in days.")
     result = count * _MICROS[unit]
     if result % 1000 or result > LATEST:
         raise PanprivError(f"{setting} must be a whole number of milliseconds, and under 200 years.")
@@ -93,9 +93,10 @@ def _span(setting: str, value: Any) -> tuple[Fraction, str]:
     if match and match[0] and match[2] != "M":  # To some people M is a month, to others a minute.
         word = match[2].lower() or "s"
         unit = _SHORT.get(word, word.removesuffix("s"))
-        if unit in (*_MICROS, "month") and (match[1] or len(word) > 2):
-            return Fraction(match[1] or 1), unit
-    raise PanprivError(f"{setting} must be a length of time such as 30s, 5m, 1h, 7d, 1w or 1mo, not {value!r}.")
+        if unit in (*_MICROS, "month", "year") and (match[1] or len(word) > 2):
+            count = Fraction(match[1] or 1)
+            return (12 * count, "month") if unit == "year" else (count, unit)
+    raise PanprivError(f"{setting} must be a length of time such as 30s, 5m, 1h, 7d, 1w, 1mo or 1y, not {value!r}.")
 
 
 @dataclass(frozen=True)

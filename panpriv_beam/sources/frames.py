@@ -12,10 +12,11 @@ from panpriv_beam.errors import PanprivError
 from panpriv_beam.sources.files.listing import File
 from panpriv_beam.sources.files.pieces import FilePiece
 from panpriv_beam.sources.formats import arrow_columns
-from panpriv_beam.sources.formats.batch import Batch, Part, Request, by_row
+from panpriv_beam.sources.formats.batch import Batch, Part, Request, by_row, positions
 from panpriv_beam.sources.formats.inner_fields import parts_with_inner_fields
 from panpriv_beam.sources.formats.records import RecordColumns
 from panpriv_beam.sources.rows import Piece
+from panpriv_beam.sources.values.changes import other_operations
 from panpriv_beam.sources.values.cleaning import Cleaner
 from panpriv_beam.sources.values.columns import Column, plain_name
 from panpriv_beam.storage import Status
@@ -29,7 +30,8 @@ def frame_as_file() -> File:
 
 
 def frame_pieces(data: Any, cleaner: Cleaner) -> list[Piece]:
-    table = _as_table(data, cleaner)
+    signs = other_operations(cleaner.summed_columns)
+    table = _as_table(data, cleaner, [*cleaner.columns, *cleaner.operations, *(sign[0] for sign in signs)])
 
     def parts(request: Request) -> list[Part]:
         paths = arrow_columns.paths_of(table.schema, request.columns)
@@ -42,11 +44,15 @@ def frame_pieces(data: Any, cleaner: Cleaner) -> list[Piece]:
 
         return [Part(read, table.nbytes)]
 
-    request = Request(_NAME, table.nbytes, cleaner.columns, cleaner.source, None)
+    leaves = table.flatten().flatten().column_names
+    operations = list(positions(cleaner.operations, leaves))
+    operations += [sign[0] for sign in signs if len(positions(sign, leaves)) == len(sign)]
+    columns, source = cleaner.columns + operations, cleaner.source
+    request = Request(_NAME, table.nbytes, columns, source, None, source.optional_fields)
     return [FilePiece(_NAME, part, {}) for part in parts_with_inner_fields(request, parts)]
 
 
-def _as_table(data: Any, cleaner: Cleaner) -> pa.Table:
+def _as_table(data: Any, cleaner: Cleaner, wanted: list[Column]) -> pa.Table:
     """Of a frame, only the columns in use are converted."""
     if isinstance(data, pa.Table | pa.RecordBatch):
         return pa.table(data)
@@ -54,7 +60,7 @@ def _as_table(data: Any, cleaner: Cleaner) -> pa.Table:
         raise PanprivError("data must be a pandas, Polars or Arrow table. For a lazy frame, call collect() first.")
     columns, repeats = {}, Counter(data.columns)
     for name in repeats:
-        uses = [each for each in cleaner.columns if f"{plain_name(each.name)}.".startswith(f"{plain_name(str(name))}.")]
+        uses = [each for each in wanted if f"{plain_name(each.name)}.".startswith(f"{plain_name(str(name))}.")]
         if uses and repeats[name] > 1:
             raise PanprivError(f"Several columns are called {uses[0]}. Rename all but one.")
         columns[str(name)] = _as_array(data[name], uses[0], cleaner) if uses else pa.nulls(len(data))

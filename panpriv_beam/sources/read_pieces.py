@@ -33,6 +33,6 @@ class ReadPieces(beam.DoFn):
                     events,
                 )
             yield events
-        self._cleaner.settle_matches(counts, may_stop=False)
+        self._cleaner.settle_counts(counts, may_stop=False)
         count_all(counts)
         yield beam.pvalue.TaggedOutput(FINDINGS, (dict(counts), survey))

@@ -8,12 +8,16 @@ from typing import Protocol
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.partitioning.fields import ColumnSets
 from panpriv_beam.sources.formats.batch import Batch
+from panpriv_beam.sources.values.amounts import FRACTIONAL
+from panpriv_beam.sources.values.changes import CHANGE
 from panpriv_beam.sources.values.cleaning import Cleaner
 from panpriv_beam.sources.values.faults import Fault
 from panpriv_beam.sources.values.identifiers import NO_ID
 from panpriv_beam.sources.values.rounding import look_rounded
 
 ROUNDED_IDS = "batches_with_rounded_ids"
+NEVER_SKIPPED = (FRACTIONAL, CHANGE)
+"""Faults of rows that are sound, so that a result without them would be wrong."""
 _STRAY = "stray_times"
 _NOT_BAD = ("skipped_no_id", "skipped_null_value")
 
@@ -63,7 +67,10 @@ def with_progress(events: Iterator[ColumnSets], counts: Counter[str], path: str 
 
 
 def check_most_are_good(counts: Mapping[str, int]) -> None:
-    """Rows with no ID are neither good nor bad."""
+    """Rows with no ID are neither good nor bad. A topic's messages are skipped as they are read, and judged here."""
+    for fault in NEVER_SKIPPED:
+        if counts.get(f"skipped_{fault.cause}"):
+            raise PanprivError(f"A message cannot be counted, so nothing was published. {fault.advice}")
     bad = {name: count for name, count in counts.items() if name.startswith("skipped_") and name not in _NOT_BAD}
     total = counts.get("rows", 0) + counts.get("messages", 0) - sum(counts.get(name, 0) for name in _NOT_BAD)
     if 2 * sum(bad.values()) > total:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from fractions import Fraction
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -10,10 +11,9 @@ from panpriv_beam import storage
 from panpriv_beam.connections.settings import BigQuery, Destination, Kafka, Section, Text, one_or_many
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.partitioning.windows import zone
+from panpriv_beam.sources.values.faults import MISSING_WORDS
 from panpriv_beam.sources.values.time_patterns import check_time_format
 from panpriv_beam.variables import VARIABLE
-
-MISSING_IDS = ("null", "nan", "n/a", "na", "none", "nil", "undefined", "#n/a", "<na>", "(null)", "<null>", "\\n", "-")
 
 
 class KafkaInput(Kafka):
@@ -73,14 +73,14 @@ class Input(Section):
     delimiter: Text | None = None
     quoting: Literal["double", "backslash", "none"] | None = None
     columns: Annotated[tuple[Text, ...], one_or_many, Field(min_length=1)] | None = None
-    missing_ids: Annotated[tuple[str, ...], one_or_many] = MISSING_IDS
+    missing_ids: Annotated[tuple[str, ...], one_or_many] = MISSING_WORDS
     records: Text | None = None
     json_prefix: bool = False
     optional_fields: Annotated[tuple[Text, ...], one_or_many] = ()
     time_format: Text | None = None
     timezone: Text | None = None
     decimal: Literal[".", ","] | None = None
-    amount_scale: Annotated[int, Field(ge=1, le=10**12)] = 1
+    amount_scale: Annotated[float, Field(ge=1e-18, le=10**12)] = 1
 
     @property
     def has_messages(self) -> bool:
@@ -89,6 +89,11 @@ class Input(Section):
     @property
     def is_stream(self) -> bool:
         return self.has_messages and not (self.kafka and self.kafka.until)
+
+    @property
+    def scale(self) -> Fraction | None:
+        """None if `amount_scale` is not set, so that amounts must be whole."""
+        return Fraction(str(self.amount_scale)) if "amount_scale" in self.model_fields_set else None
 
     @property
     def place(self) -> str:
@@ -108,6 +113,14 @@ class Input(Section):
         if delimiter and (len(delimiter) > 1 or not delimiter.isascii() or delimiter in '"\r\n\0'):
             raise PanprivError("Give one plain character, or tab, or spaces.")
         return delimiter
+
+    @field_validator("amount_scale")
+    @classmethod
+    def _amount_scale(cls, scale: float) -> float:
+        """A state_dir knows an input by its settings as JSON, where 100.0 is not 100."""
+        if max(Fraction(str(scale)).as_integer_ratio()) > 10**18:
+            raise PanprivError("It has too many digits. Give a number such as 100 or 0.000001.")
+        return int(scale) if scale.is_integer() else scale
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -163,3 +163,21 @@ def test_they_would_not_with_a_fifth_of_the_noise(monkeypatch):
     weak = Noise.laplace(1, 5 * choices.EPSILON)
     monkeypatch.setattr(choices, "_noisy", lambda counts: counts + weak.draw(counts.size))
     assert largest_log_ratio(600) > choices.EPSILON + 0.12
+
+
+@pytest.mark.parametrize(("delimiter", "written"), [(",", ","), (";", ";"), ("\t", "tab"), ("  ", "spaces")])
+def test_it_writes_down_the_delimiter_and_nothing_that_a_row_decides(panpriv, delimiter, written):
+    rows = [("user", "query"), *((f"u{each}", '"red shoes"') for each in range(30))]
+    for name, added in (("without", []), ("with", [("x", '"a\\"b|user|query|c"')])):
+        Path("in.csv").write_text("".join(delimiter.join(row) + "\n" for row in rows + added))
+        panpriv("init", "in.csv", "--id", "user", "-o", f"{name}.yaml")
+        assert yaml.safe_load(Path(f"{name}.yaml").read_text())["input"] == {"path": "in.csv", "delimiter": written}
+        assert "Wrote 1 estimate" in panpriv("run", f"{name}.yaml")
+
+
+def test_files_that_differ_get_no_delimiter(panpriv):
+    Path("in").mkdir()
+    Path("in/a.csv").write_text("user,n\na,1\n")
+    Path("in/b.csv").write_text("user;n\nb;1\n")
+    panpriv("init", "in", "--id", "user")
+    assert yaml.safe_load(Path("job.yaml").read_text())["input"] == {"path": "in"}

@@ -25,8 +25,9 @@ def test_one_file_with_quoted_line_breaks(panpriv, options):
 
 
 def test_a_later_header_in_another_order_is_never_misread(panpriv):
-    Path("in.csv").write_text("user,note\n" + "a,c\n" * 400 + "note,user\n" + "c,a\n" * 400)
-    assert [row["value"] for row in panpriv.rows(*WAYS[1], statistics=EXACT)] == [800, 0, 0]
+    Path("in.csv").write_text("user,note,n\n" + "a,c,1\n" * 400 + "note,user,n\n" + "c,a,1\n" * 400)
+    rows = panpriv.rows(*WAYS[1], fields={"id": "user", "amount": "n"}, statistics=EXACT)
+    assert [row["value"] for row in rows] == [800, 0, 0]
     assert "Split the file there" in panpriv.refusal("run", "job.yaml", *WAYS[2])
 
 

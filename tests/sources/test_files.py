@@ -102,13 +102,13 @@ def test_parquet_types(tmp_path):
 
 
 BAD = {
-    "fraction": ('u,n\n\na,1\n"b\nb",2\nsecret,2.5\n', r"line 6, column 'n'.*amount_scale", "bad_amount"),
+    "infinite": ('u,n\n\na,1\n"b\nb",2\nsecret,inf\n', r"line 6, column 'n'.*finite", "bad_amount"),
     "negative": ("t\nu,n\na,1\nsecret,-3\n", r"line 4, column 'n'.*deletions", "bad_amount"),
     "words": ("u,n\r\na,1\r\nb,secret\r\n", r"line 3, column 'n'.*not a number", "bad_amount"),
     "width": ("u,n\na,1\nsecret,1,2\n", r"line 3: .*more or fewer", "bad_row"),
     "long id": ("u,n\na,1\n" + "secret" * 2000 + ",1\n", r"line 3, column 'u'.*8,192", "bad_id"),
     "json": ('{"u":"a","n":1}\n\n{"u":"secret"\n', "line 3: .*JSON", "not_json"),
-    "json field": ('{"u":"a","n":1}\n{"u":"secret"}\n', "line 2, column 'n'.*missing", "bad_amount"),
+    "json field": ('{"u":"a","n":1}\n{"u":"secret","n":Infinity}\n', "line 2, column 'n'.*finite", "bad_amount"),
     "json object": ('{"u":"a","n":1}\n{"u":{"x":"secret"},"n":1}\n', "line 2: .*dot", "not_json"),
     "deep": ('{"u":"a","n":1}\n{"secret":' + "[" * 200_000 + "\n", "line 2: .*64 deep", "too_deep"),
 }
@@ -178,7 +178,11 @@ def test_what_pythons_csv_writes_is_read_back_at_any_block_size(tmp_path, rows, 
     for block_bytes in (text.BLOCK_BYTES, 24):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(text, "BLOCK_BYTES", block_bytes)
-            found = read_bytes(tmp_path, written.getvalue(), {"id": "user", "amount": "n"})
+            try:
+                found = read_bytes(tmp_path, written.getvalue(), {"id": "user", "amount": "n"})
+            except PanprivError as error:  # A writer of tabs that does not quote could have written the same lines.
+                assert delimiter == "\t" and quoting == csv.QUOTE_MINIMAL and "input.quoting" in str(error)
+                found = read_bytes(tmp_path, written.getvalue(), {"id": "user", "amount": "n"}, quoting="double")
         assert found == [(user, n) for user, _, n in rows]
 
 

@@ -20,7 +20,6 @@ def test_case(expected, tmp_path, monkeypatch, capsys):
     if main(["run", "job.yaml", "--output", str(tmp_path / "out.jsonl")]) == 2:
         assert right.get("refusal", "no refusal") in capsys.readouterr().err
         return
-    rows = map(json.loads, (tmp_path / "out.jsonl").read_text().splitlines())
-    assert [
-        {"key": row["key"], "window_start": row["window_start"], "value": round(row["value"])} for row in rows
-    ] == right["rows"]
+    rows = [json.loads(line) for line in (tmp_path / "out.jsonl").read_text().splitlines()]
+    found = [{name: row[name] for name in right["rows"][0]} | {"value": round(row["value"])} for row in rows]
+    assert sorted(found, key=repr) == sorted(right["rows"], key=repr)

@@ -4,17 +4,23 @@ import json
 import time
 
 import apache_beam as beam
+import numpy as np
+import pytest
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 from hypothesis import given
 from hypothesis import strategies as st
 
 from panpriv_beam.connections import kafka
+from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import load_job
 from panpriv_beam.partitioning.bundle_sums import BundleSums
 from panpriv_beam.partitioning.fields import CleanColumns
 from panpriv_beam.running.on_beam.failures import scrubbed
+from panpriv_beam.sources.rows import check_most_are_good
 from panpriv_beam.sources.streams.decode import DecodeMessages
+from panpriv_beam.sources.streams.messages import MessageDecoder
+from tests.sources.counting import SUM
 
 KAFKA = {"bootstrap_servers": ["a:1", "b:1"], "topic": "t", "config": {"ssl.key.password": "${KEY_PASSWORD}"}}
 JOB = load_job(
@@ -27,11 +33,10 @@ JOB = load_job(
     }
 )
 NOW = int(time.time())
-odd = st.sampled_from(
-    [None, True, -1, 0.5, 1e300, 10**30, "", "x" * 9000, "\ud800", [], {}, float("nan"), "01/02/03", 10**9]
-)
+ODD = [True, -1, 0.5, 1e300, 10**30, "x" * 9000, "\ud800", [], {}, "01/02/03", 10**9]
+odd, odd_amount = st.sampled_from([*ODD, None, "", float("nan")]), st.sampled_from(ODD)  # A blank amount is no fault.
 objects = st.fixed_dictionaries(
-    {"u": st.just(3) | odd, "t": st.just(NOW) | odd, "n": st.just(1) | odd, "k": st.just("a") | odd}
+    {"u": st.just(3) | odd, "t": st.just(NOW) | odd, "n": st.just(1) | odd_amount, "k": st.just("a") | odd}
 )
 messages = st.none() | st.binary(max_size=9) | objects.map(lambda each: json.dumps(each).encode())
 
@@ -57,3 +62,15 @@ def test_a_secret_stays_out_of_flinks_graph_and_out_of_messages(monkeypatch):
     assert (on_flink["ssl.key.password"], elsewhere["ssl.key.password"]) == ("${env:KEY_PASSWORD}", "hunter2")
     assert on_flink["bootstrap.servers"] == "a:1,b:1"
     assert scrubbed("bad key hunter2", JOB) == "bad key ***"
+
+
+def test_a_stream_skips_changes_and_fractions_by_name_and_a_topic_as_a_batch_stops():
+    fields = {"id": "after.u", "amount": "after.n"}
+    job = load_job({"input": {"kafka": KAFKA | {"until": "now"}}, "fields": fields, "statistics": {"it": SUM}})
+    rows = [("c", 10), ("c", None), ("u", 10), ("c", 0.5), ("r", 7)]
+    messages = [json.dumps({"after": {"u": "a", "n": n}, "op": op}).encode() for op, n in rows]
+    events, dropped = MessageDecoder(job.cleaner(job.spec.input[0])).decode(messages, np.zeros(5, np.int64))
+    assert (events.by_question[0].amounts.tolist(), dropped) == ([10, 7], {2: "change", 3: "fractional_amount"})
+    for cause, advice in (("change", "change log"), ("fractional_amount", "amount_scale")):
+        with pytest.raises(PanprivError, match=advice):
+            check_most_are_good({"messages": 99, f"skipped_{cause}": 1})

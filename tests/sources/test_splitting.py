@@ -89,7 +89,7 @@ def test_csv(tmp_path, rows, line_end, piece_bytes):
     assert whole[0] == [(str(row[1]),) for row in rows]
     assert outcome(tmp_path, data.getvalue(), piece_bytes=piece_bytes, **options) == whole
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "_in_columns", lambda *_: None)
+        patch.setattr(delimited, "_in_columns", lambda *_, **__: None)
         assert outcome(tmp_path, data.getvalue(), **options) == whole
 
 

@@ -1,5 +1,7 @@
 import datetime as dt
 import time
+from decimal import Decimal
+from fractions import Fraction
 
 import pyarrow as pa
 import pytest
@@ -49,6 +51,8 @@ def test_spellings_of_one_time(text):
         ("02/01/2024", "%d/%m/%Y", "UTC", "2024-01-02T00:00:00Z"),
         ("02/01/2024", "%m/%d/%Y", "UTC", "2024-02-01T00:00:00Z"),
         ("60", "epoch_seconds", "Europe/Berlin", "1970-01-01T00:01:00Z"),
+        ("19786", "epoch_days", "UTC", "2024-03-04T00:00:00Z"),
+        ("19786", "epoch_days", "America/New_York", "2024-03-04T05:00:00Z"),
         ("45292.5", "excel", "UTC", "2024-01-01T12:00:00Z"),
         ("2024-07-01", None, "America/New_York", "2024-07-01T04:00:00Z"),
         ("2024-10-27 02:30:00", None, "Europe/Berlin", "2024-10-27T00:30:00Z"),
@@ -92,7 +96,14 @@ def test_iso_and_epoch_times_round_trip(moment, minutes):
         *[(text, 1, None, -6) for text in ("-6", "−6", "(6)", "6-")],
         *[(text, 100, None, 123450) for text in ("1234.5", "1,234.50", "1.234,50", "1 234,5", "1'234.50", "1234,500")],
         *[(text, 1, None, 1234567) for text in ("1,234,567", "1.234.567", "12,34,567")],
+        *[
+            (text, 100, None, 123450)
+            for text in ("$1,234.50", "1.234,50\xa0€", "US$1234.5", "EUR 1234,50", "1234.5 kr")
+        ],
+        *[(text, 100, None, -525) for text in ("-$5.25", "$-5.25", "($5.25)", "$(5.25)", "-5,25 €", "(5,25 €)")],
         ("0.21000000000000002", 100, None, 21),
+        ("7.000000000000001", None, None, 7),
+        ("19.989999771118164", 100, None, 1999),
         ("0.125", 1000, None, 125),
         ("1,234", 1, ".", 1234),
         ("1,234", 1000, ",", 1234),
@@ -107,14 +118,24 @@ def test_spellings_of_an_amount(text, scale, decimal, expected):
     ("text", "cause"),
     [
         *[(text, "input.decimal to") for text in ("1,234", "1.000")],
-        *[(text, "not a number") for text in ("$5", "1,2,3", "0x10", "nan", "--5", ".")],
+        *[(text, "not a number") for text in ("5 kg", "1,2,3", "0x10", "--5", ".", "5$5", "$5€", "free", "50¢")],
+        *[(text, "finite") for text in ("inf", "-Infinity", "∞")],
+        *[(text, "base64") for text in ("B88=", "AYag", "ZA==")],
+        *[(text, "adds nothing") for text in ("", None, "NaN", "NULL", "\\N", "$ -")],
         ("2.55", "amount_scale"),
         ("9223372036854775808", "64 bits"),
-        ("", "missing"),
     ],
 )
 def test_amounts_are_never_guessed(text, cause):
-    assert cause in outcome(read_amounts, text, 1, None)
+    assert cause in outcome(read_amounts, text, None, None)
+
+
+@given(st.integers(-(10**12), 10**12), st.integers(0, 6), st.sampled_from(["1", "100", "0.000001", "0.25", "2.5"]))
+def test_under_a_scale_every_type_rounds_to_the_nearest(digits, decimals, scale):
+    amount, factor = Decimal(digits).scaleb(-decimals), Fraction(scale)
+    columns = [pa.array([f"{amount:f}"]), pa.array([amount]), *[pa.array([digits])] * (decimals == 0)]
+    assert {read_amounts(column, factor, ".")[0][0] for column in columns} == {round(Fraction(amount) * factor)}
+    assert abs(read_amounts(pa.array([float(amount)]), factor, None)[0][0] - float(amount) * factor) <= 0.51
 
 
 @given(st.integers(-(10**17), 10**17), st.sampled_from([",.", ".,", " ,", "'."]))

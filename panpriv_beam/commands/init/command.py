@@ -11,12 +11,13 @@ from panpriv_beam.commands.cautions import warnings_for
 from panpriv_beam.commands.exact_totals import exact_totals, in_memory
 from panpriv_beam.commands.init.choices import Choices, Wanted, choose
 from panpriv_beam.commands.init.columns import columns_of
+from panpriv_beam.commands.init.dialect import dialect_of
 from panpriv_beam.commands.init.job_text import DELTA, EPSILON, Columns, Places, job_text, path_in
 from panpriv_beam.commands.terminal import console, table
 from panpriv_beam.commands.wording import number, printable
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.checking import checked
-from panpriv_beam.jobs.job import load_job
+from panpriv_beam.jobs.job import Job, load_job
 from panpriv_beam.mechanisms.guarantee import WHOLE_ID, Guarantee
 from panpriv_beam.publishing.merges import Merge, merges_in, note_merge
 from panpriv_beam.publishing.record import Record
@@ -62,7 +63,9 @@ def init(request: Request) -> None:
     has_tables = protection == "seal" or wanted.keys_per_id or wanted.bounds
     places = Places.beside(target, has_secret=has_tables or protection == "both")
     spent = _spent_with(wanted, places.state_dir)
-    choices = _choose_from_log(source, columns, window, wanted)
+    counting = _counting_job(source, columns, window)
+    choices = _choose_from_log(counting, wanted)
+    source = source | dialect_of(counting.cleaner(counting.spec.input[0]))
     with storage.naming(str(target)):
         target.parent.mkdir(parents=True, exist_ok=True)
         if wanted.epsilon:
@@ -108,14 +111,17 @@ def _spent_with(wanted: Wanted, state_dir: str) -> float:
     return spent
 
 
-def _choose_from_log(source: dict[str, Any], columns: Columns, window: str | None, wanted: Wanted) -> Choices:
-    """The log is read even if there is nothing to choose, so that a mistake shows now."""
-    counting: dict[str, Any] = {"type": "summary", "epsilon": 1, "delta": DELTA, "bounds": [0, 1]}
-    statistics = {"totals": counting}
+def _counting_job(source: dict[str, Any], columns: Columns, window: str | None) -> Job:
+    counting: dict[str, Any] = {"type": "distinct_count", "epsilon": 1, "delta": DELTA, "pan_private": False}
+    statistics = {"totals": counting | ({"type": "summary", "bounds": [0, 1]} if columns.amount else {})}
     if columns.key:
         statistics["by_key"] = counting | {"fields": {"key": columns.key, "amount": None}}
     fields = {"id": columns.id, "time": columns.time, "amount": columns.amount}
-    job = load_job({"input": source, "fields": fields, "window": {"size": window}, "statistics": statistics})
+    return load_job({"input": source, "fields": fields, "window": {"size": window}, "statistics": statistics})
+
+
+def _choose_from_log(job: Job, wanted: Wanted) -> Choices:
+    """The log is read even if there is nothing to choose, so that a mistake shows now."""
     try:
         tables = {name: list(by_window.values()) for name, by_window in exact_totals(in_memory(job)).items()}
     except PanprivError as error:

@@ -1,4 +1,4 @@
-"""The text of the job file that `init` writes. It is made from the user's flags and the private choices alone."""
+"""The text of the job file that `init` writes. It is made from flags, headers and private choices alone."""
 
 import json
 import re

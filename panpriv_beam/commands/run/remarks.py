@@ -8,6 +8,7 @@ from panpriv_beam.jobs.job import Job
 from panpriv_beam.partitioning.table_shard import CLAMPED, IDS, ROWS, WITH_MORE_KEYS
 from panpriv_beam.partitioning.wholeness import window_name, withheld_in
 from panpriv_beam.sources.rows import ROUNDED_IDS
+from panpriv_beam.sources.values.amounts import COARSELY_ROUNDED, NO_AMOUNT
 from panpriv_beam.sources.values.matching import MATCHED, NEARLY_MATCHED, near_miss_text
 
 _MOST_NAMED, _NOTABLE_SHARE = 40, 0.05
@@ -15,6 +16,7 @@ _COUNTS = {
     "rows": "rows read",
     "messages": "messages read",
     "skipped_no_id": "skipped with no ID",
+    NO_AMOUNT.cause: "with no amount",
     "events_with_unlisted_key": "dropped with an unlisted key",
     "events_outside_start_and_end": "dropped outside start and end",
     "late_events": "dropped as late",
@@ -40,6 +42,7 @@ def remarks_on(job: Job, counts: Counter[str]) -> Iterator[Remark]:
         yield from _on_cut_windows(job)
     yield from (Remark(text.format(count=f"{counts[name]:,}")) for name, text in _NOTES.items() if counts[name])
     yield from _on_matches(job, counts)
+    yield from _on_amounts(counts)
     skipped = {
         name: name.replace("skipped_", "skipped as ").replace("_", " ")
         for name in counts
@@ -76,6 +79,16 @@ def _on_matches(job: Job, counts: Counter[str]) -> Iterator[Remark]:
     for name, count in counts.items():
         if name.startswith(NEARLY_MATCHED) and count:
             yield Remark(f"Warning: {near_miss_text(name)} There were {count:,}.")
+
+
+def _on_amounts(counts: Counter[str]) -> Iterator[Remark]:
+    rows, blank = counts["rows"] + counts["messages"], counts[NO_AMOUNT.cause]
+    if rows and blank >= rows:
+        yield Remark("Warning: No row has an amount. Check fields.amount.")
+    if rounded := counts[COARSELY_ROUNDED.cause]:
+        text = f"For the operator only: rounding moved {rounded:,} amounts by more than 1%."
+        is_notable = rounded > _NOTABLE_SHARE * (rows - blank)
+        yield Remark(f"Warning: {text} Raise input.amount_scale.") if is_notable else Remark(text, is_routine=True)
 
 
 def _on_withheld(counts: Counter[str]) -> Iterator[Remark]:

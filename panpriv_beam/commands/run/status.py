@@ -13,19 +13,25 @@ from panpriv_beam.commands.terminal import console
 from panpriv_beam.commands.wording import printable, short_time
 from panpriv_beam.partitioning.windows import SECOND, iso
 from panpriv_beam.running.status import Status
+from panpriv_beam.sources.rows import NEVER_SKIPPED
 
 _LOG_SECONDS, _HELD_SECONDS = 10, 3
 _LATE = (
     "Warning: Events are arriving after their windows have closed, so those windows' counts are low. Raise "
     "window.allowed_lateness; to count history, read it with input.kafka.until."
 )
+_WARNINGS = {"late_events": _LATE} | {
+    f"skipped_{fault.cause}": f"Warning: Messages are being skipped, so their windows' sums are off. {fault.advice}"
+    for fault in NEVER_SKIPPED
+}
+"""Each is given once, when its count is first above zero."""
 
 
 class StatusScreen:
     def __init__(self) -> None:
         self._console, self._logged = console(stderr=True), 0.0
         self._live = Live(console=self._console, transient=True, auto_refresh=False)
-        self._told_of_late_events, self._metrics = False, Metrics()
+        self._warned_of, self._metrics = set[str](), Metrics()
 
     @contextlib.contextmanager
     def shown(self, metrics_address: str | None) -> Iterator["StatusScreen"]:
@@ -40,9 +46,10 @@ class StatusScreen:
 
     def show(self, status: Status) -> None:
         self._metrics.status = status
-        if status.counts and status.counts["late_events"] and not self._told_of_late_events:
-            self._told_of_late_events = True
-            self.say(_LATE)
+        for name, warning in _WARNINGS.items():
+            if status.counts and status.counts[name] and name not in self._warned_of:
+                self._warned_of.add(name)
+                self.say(warning)
         if self._console.is_terminal:
             self._live.update(Text(line(status)), refresh=True)
         elif time.monotonic() - self._logged >= _LOG_SECONDS:

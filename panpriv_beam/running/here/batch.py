@@ -160,7 +160,7 @@ def _summed(task: _Task) -> Iterator[_Sent | _Findings]:
                 )
             for question, each in enumerate(sums):
                 yield from ((question, message) for message in each.add(events, None, None))
-    cleaner.settle_matches(counts, may_stop=False)
+    cleaner.settle_counts(counts, may_stop=False)
     for question, each in enumerate(sums):
         yield from ((question, message) for message in each.flush())
         counts.update(each.counts)

@@ -96,7 +96,7 @@ class Stream:
                     self._deliver(question, message)
         known = set(self._counts)
         for cleaner in self._cleaners:
-            cleaner.settle_matches(self._counts, may_stop=False)
+            cleaner.settle_counts(self._counts, may_stop=False)
         for name in self._counts.keys() - known:
             if name.startswith(NEARLY_MATCHED):
                 self._screen.say(f"Warning: {near_miss_text(name)}")

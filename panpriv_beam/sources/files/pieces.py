@@ -1,7 +1,9 @@
 """Checks the columns of an input's files before a job starts, and divides the files into pieces for its workers."""
 
+import contextlib
+import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -9,15 +11,18 @@ import pyarrow as pa
 from panpriv_beam import storage
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.partitioning.fields import ColumnSets
+from panpriv_beam.sources.files.copies import Copies
 from panpriv_beam.sources.files.hive import hiding_ids
+from panpriv_beam.sources.files.json_fields import check_each_file, check_some_file_has_each
 from panpriv_beam.sources.files.listing import File, listed
 from panpriv_beam.sources.files.tables import current_files
 from panpriv_beam.sources.formats import compression
 from panpriv_beam.sources.formats.batch import Batch, NoColumn, Part, Request
-from panpriv_beam.sources.formats.detection import format_of
+from panpriv_beam.sources.formats.detection import Format, format_of
 from panpriv_beam.sources.formats.inner_fields import parts_with_inner_fields
-from panpriv_beam.sources.formats.json_files import fields_in, json_parts, wrapping_hint
+from panpriv_beam.sources.formats.json_files import fields_in, json_parts
 from panpriv_beam.sources.rows import Piece, cleaned_rows
+from panpriv_beam.sources.values.changes import other_operations
 from panpriv_beam.sources.values.cleaning import Cleaner
 from panpriv_beam.sources.values.columns import Column, plain_name
 
@@ -40,7 +45,7 @@ class FilePiece(NamedTuple):
                 for batch in self._batches():
                     yield cleaned_rows(batch, self.path, cleaner, counts)
                 with storage.naming(self.path):
-                    cleaner.settle_matches(counts, may_stop=True)
+                    cleaner.settle_counts(counts, may_stop=True)
             except MemoryError:
                 raise PanprivError(f"{self.path}: {compression.TOO_LARGE}") from None
 
@@ -81,59 +86,100 @@ def input_files(pattern: str, is_own: Callable[[str], bool]) -> Listing:
 
 def find_pieces(cleaner: Cleaner, listing: Listing, piece_size: PieceSize | None, is_all: bool = True) -> list[Piece]:
     """No `piece_size` means no cuts. A field that none of the files has is a mistake only if they are all there are."""
-    source, pattern, (files, uncommitted) = cleaner.source, cleaner.source.path or "", listing
-    pieces: list[Piece] = [_Uncommitted(uncommitted)] if uncommitted else []
-    json_files = []
-    lacking: list[NoColumn] = []
+    pattern, (files, uncommitted) = cleaner.source.path or "", listing
     piece_bytes = piece_size(sum(file.status.size for file in files)) if piece_size else None
+    operations = _operations_in(files[:1] + files[1:][-1:], cleaner)
+    layouts, copies = dict[str, _Layout](), Copies()
     for file in files:
-        request = Request(file.path, file.status.size, cleaner.columns, source, piece_bytes)
         with storage.naming(file.path):
-            parts, defaults, is_json = _parts_of(file, request, lacking)
-        pieces += [FilePiece(file.path, part, defaults) for part in parts]
-        if is_json and (wanted := [column for column in request.columns if column not in defaults]):
-            json_files.append(request._replace(columns=wanted))
-    if not is_all:
-        _check_each_json_file(json_files)
-        return pieces
-    for column, count in Counter(error.column for error in lacking).items():
-        if count == len(files):
-            raise PanprivError(f"{pattern}: {next(error for error in lacking if error.column == column)}")
-    _check_json_fields(json_files)
-    _check_each_json_file(json_files)
-    return pieces
+            request = request_for(file, cleaner, operations, piece_bytes)
+            reader, head = format_of(request)
+            layouts[file.path] = _layout_of(file, request, reader, head)
+        copies.note(file, head)
+    json_files = [each.of_json for each in layouts.values() if each.of_json]
+    if is_all:
+        lacking = [error for each in layouts.values() for error in each.lacking if error.column not in operations]
+        for column, count in Counter(error.column for error in lacking).items():
+            if count == len(files):
+                raise PanprivError(f"{pattern}: {next(error for error in lacking if error.column == column)}")
+        check_some_file_has_each(json_files)
+    check_each_file(json_files)
+    if cleaner.summed_columns:
+        copies.check(has_rows=lambda file, least: _has_rows(file, layouts[file.path], least))
+    pieces: list[Piece] = [_Uncommitted(uncommitted)] if uncommitted else []
+    return pieces + [FilePiece(path, part, each.defaults) for path, each in layouts.items() for part in each.parts]
 
 
-def _parts_of(
-    file: File, request: Request, lacking: list[NoColumn]
-) -> tuple[list[Part], dict[Column, str | None], bool]:
-    """A column that the file has wins over one in its path. `lacking` gains those that a table's file is without."""
-    reader, head = format_of(request)
-    in_path = {plain_name(name): value for name, value in file.partition.items()}
-    available = {
-        column: in_path[plain_name(column.name)] for column in request.columns if plain_name(column.name) in in_path
-    }
+class _Layout(NamedTuple):
+    """Of one file."""
+
+    parts: list[Part]
+    defaults: dict[Column, str | None]
+    lacking: Sequence[NoColumn] = ()
+    """The columns that a table's file is without."""
+    of_json: Request | None = None
+    """If it is JSON: the fields that its objects should have."""
+
+
+def request_for(
+    file: File, cleaner: Cleaner, operations: Sequence[Column] = (), piece_bytes: int | None = None
+) -> Request:
+    in_path = [column.name for column in _in_path(file, cleaner.columns)]
+    optional = {*cleaner.source.optional_fields, *in_path, *(column.name for column in operations)}
+    return Request(file.path, file.status.size, [*cleaner.columns, *operations], cleaner.source, piece_bytes, optional)
+
+
+def _in_path(file: File, columns: Sequence[Column]) -> dict[Column, str | None]:
+    values = {plain_name(name): value for name, value in file.partition.items()}
+    return {column: values[plain_name(column.name)] for column in columns if plain_name(column.name) in values}
+
+
+def _layout_of(file: File, request: Request, reader: Format | None, head: bytes) -> _Layout:
+    """A column that the file has wins over one in its path."""
+    own = [column for column in request.columns if column.role != "operation"]
+    available = _in_path(file, own)
     if reader is None:
-        return [], {}, False
+        return _Layout([], {})
     if reader is json_parts:
-        return reader(request, head), available, True
+        wanted = [column for column in own if column not in available]
+        return _Layout(reader(request, head), available, of_json=request._replace(columns=wanted) if wanted else None)
     defaults: dict[Column, str | None] = {}
+    lacking: list[NoColumn] = []
     while True:
         try:
-            wanted = request._replace(columns=[each for each in request.columns if each not in defaults])
-            return parts_with_inner_fields(wanted, lambda each: reader(each, head)), defaults, False
+            remaining = request._replace(columns=[each for each in request.columns if each not in defaults])
+            return _Layout(parts_with_inner_fields(remaining, lambda each: reader(each, head)), defaults, lacking)
         except NoColumn as error:
             if error.column not in available and file.may_lack_columns:
                 lacking.append(error)
-            elif error.column not in available and error.column.name not in request.source.optional_fields:
+            elif error.column.name not in request.optional:
                 raise
             defaults[error.column] = available.get(error.column)
-            if len(defaults) == len(request.columns):
+            if all(column in defaults for column in own):
                 if file.may_lack_columns and not available:
-                    return [], {}, False
-                if len(available) == len(request.columns):
+                    return _Layout([], {}, lacking)
+                if len(available) == len(own):
                     raise PanprivError(_ALL_IN_PATH) from None
                 raise
+
+
+def _operations_in(files: list[File], cleaner: Cleaner) -> list[Column]:
+    """The columns that would tell a change log's updates from its inserts, by the job's fields and by these files."""
+    signs, found = other_operations(cleaner.summed_columns), cleaner.operations
+    sought = [column for sign in signs for column in sign]
+    for file in files if signs else ():
+        request = request_for(file, cleaner, sought)
+        with contextlib.suppress(PanprivError):  # Whatever is wrong with the file is said when it is read.
+            layout = _layout_of(file, request, *format_of(request))
+            present = next(fields_in(request), set()) if layout.of_json else set(sought) - layout.defaults.keys()
+            found += [sign[0] for sign in signs if layout.parts and present.issuperset(sign)]
+    return list(dict.fromkeys(found))
+
+
+def _has_rows(file: File, layout: _Layout, least: int) -> bool:
+    sizes = (len(next(iter(batch.columns.values()))) for part in layout.parts for batch in part.read())
+    with storage.naming(file.path):
+        return any(rows >= least for rows in itertools.accumulate(sizes))
 
 
 def _filled(column: pa.Array | None, value: str | None, rows: int) -> pa.Array:
@@ -144,33 +190,3 @@ def _filled(column: pa.Array | None, value: str | None, rows: int) -> pa.Array:
     return (column if column.type == pa.binary() else column.cast(pa.string()).view(pa.binary())).fill_null(
         value.encode()
     )
-
-
-def _check_json_fields(requests: list[Request], otherwise: str = "") -> None:
-    """Any object may lack a field, but a field that none has is a mistake in the job."""
-    unseen, any_object = {column: None for request in requests for column in request.columns}, False
-    for request in requests:
-        with storage.naming(request.path):
-            try:
-                for seen in fields_in(request):
-                    unseen, any_object = {column: None for column in unseen if column not in seen}, True
-                    if not unseen:
-                        return
-            except PanprivError as error:
-                raise PanprivError(f"{error}{wrapping_hint(request)}") from None
-    if any_object:
-        column, first = next(iter(unseen)), requests[0]
-        pairs = " In a list of key and value pairs, name the key, as in event_params.page." * ("." in column.name)
-        hint = otherwise or wrapping_hint(first) or pairs
-        raise PanprivError(f"{first.path}: No object has the field {column.name!r}. Correct {column.setting}.{hint}")
-
-
-def _check_each_json_file(requests: list[Request]) -> None:
-    """A filter or a key whose field one file lacks would drop all of that file."""
-    for request in requests:
-        if needed := [
-            each for each in request.columns if each.role == "key" and each.name not in request.source.optional_fields
-        ]:
-            _check_json_fields(
-                [request._replace(columns=needed)], " If a file may lack it, list it in input.optional_fields."
-            )

@@ -27,17 +27,33 @@ FIELDS = (
 _LINE = re.compile(rb'^\S+ [^"\n]+(?:"")? \[\d\d/\w{3}/\d{4}(?::\d\d){3} [+-]\d{4}\] "(.*)', re.MULTILINE)
 _TIME_BYTES = 26
 _NOT_A_LINE = Fault("bad_line", "The line is not in the common or the combined format of an access log.")
+_FORWARDED = Fault(
+    "bad_line",
+    "The line of the access log starts with a list of forwarded addresses, which a visitor can forge. Log one address "
+    "there, as nginx's $remote_addr is behind real_ip_header.",
+    needs_setting=True,
+    may_be_stray=True,
+)
+_WHICH_ADDRESS = Fault(
+    "bad_line",
+    "The line of the access log starts with two words, and either could be the visitor's address. Use the common or "
+    "the combined format, with any virtual host in front as name:port.",
+    needs_setting=True,
+    may_be_stray=True,
+)
+_IP = r"^(\d{1,3}(\.\d{1,3}){3}|[[:xdigit:]]*(:[[:xdigit:].]*){2,7}(%\w+)?|unix:)$"
+_HOST, _WITH_A_PORT = r"^\w[\w.-]*$", r":\d{1,5}$"
 
 _Span = tuple[np.ndarray, np.ndarray]
 
 
-def is_access_log(head: bytes) -> bool:
-    """Rotation may have cut the first line. A delimited file may hold such lines in a column, under its header."""
-    lines = list(filter(bytes.strip, head[:16_384].splitlines()))[:20]
-    return (
-        bool(lines)
-        and 2 * sum(bool(_LINE.match(line)) and b"," not in line.split()[0] for line in lines) > len(lines) - 1
-    )
+def above_an_access_log(head: bytes) -> bytes | None:
+    """The text above its first whole line, which rotation may have left; None if the file does not look like one."""
+    lines = list(filter(bytes.strip, head[: 2**17].splitlines(True)))[:20]
+    is_of_a_log = [bool(_LINE.match(line)) for line in lines]
+    if not (lines and (is_of_a_log[0] or 2 * sum(is_of_a_log) >= len(lines))):
+        return None
+    return b"".join(lines[: is_of_a_log.index(True)])
 
 
 def access_log_parts(request: Request, head: bytes) -> list[Part]:
@@ -69,7 +85,7 @@ def _batch(chunk: Chunk, fields: dict[Column, str]) -> Batch:
     for column, name in fields.items():
         if name == "time_local" and column.role == "time":
             columns[column] = _times(columns[column])
-    unreadable = [(chunk.place(line), _NOT_A_LINE) for line in lines.bad]
+    unreadable = [(chunk.place(line), fault) for line, fault in lines.bad]
     return Batch(columns, lambda row: chunk.place(int(lines.good[row]))(), unreadable)
 
 
@@ -93,13 +109,24 @@ class _Lines:
         closing, time = _next(self._quotes, opening + 1), opening - _TIME_BYTES - 2
         first = self._spaces.searchsorted(starts)
         one, two, three, four = (self._spaces.take(first + at, mode="clip") for at in range(4))
-        is_plain = (three == time - 2) | ((two == one + 2) & self._is(one + 1, "-") & (three < time))
-        has_host = ~is_plain & (four == time - 2) & ~self._is(one - 1, ",")  # A virtual host's name comes first.
-        is_good = (closing < ends) & (is_plain | has_host)
+        has_no_ident = (two == one + 2) & self._is(one + 1, "-")
+        has_four_words = ~has_no_ident & (four == time - 2)
+        is_framed = closing < ends
+        is_shaped = is_framed & ((three == time - 2) | (has_no_ident & (three < time)) | has_four_words)
+        is_list = is_framed & (_next(self._where(","), starts) < two)
+        has_host, is_unclear = np.zeros((2, starts.size), bool)
+        if (rows := np.flatnonzero(is_shaped & ~has_no_ident)).size:
+            words = self._texts(starts[rows], one[rows]), self._texts(one[rows] + 1, two[rows])
+            has_host[rows], is_unclear[rows] = _which_is_the_address(*words, has_four_words[rows])
+        is_good = is_shaped & ~is_list & ~is_unclear
         self.good = np.flatnonzero(is_good)
-        self.bad = [line for line in np.flatnonzero(~is_good).tolist() if text[starts[line] : ends[line]].strip()]
+        self.bad = [
+            (line, _FORWARDED if is_list[line] else _WHICH_ADDRESS if is_unclear[line] else _NOT_A_LINE)
+            for line in np.flatnonzero(~is_good).tolist()
+            if text[starts[line] : ends[line]].strip()
+        ]
         self._address = np.where(has_host, one + 1, starts)[is_good], np.where(has_host, two, one)[is_good]
-        self._user = np.where(has_host, three, two)[is_good] + 1
+        self._user = np.where(has_four_words, three, two)[is_good] + 1
         self._time, self._opening, self._closing, self._ends = (
             time[is_good],
             opening[is_good],
@@ -111,15 +138,18 @@ class _Lines:
         """Null where a line lacks it, as a malformed request lacks a path."""
         starts, ends = self._span(name)
         is_there = (starts <= ends) & (ends <= self._ends)
-        edges = np.stack([np.where(is_there, each, self._ends) for each in (starts, ends)], axis=1).astype(np.int32)
-        with_gaps = pa.Array.from_buffers(
-            pa.binary(), max(edges.size - 1, 0), [None, pa.py_buffer(np.append(edges, np.int32(0))), self._buffer]
-        )
-        values = with_gaps.take(pa.array(np.arange(0, edges.size, 2), mask=~is_there))
+        values = self._texts(np.where(is_there, starts, self._ends), np.where(is_there, ends, self._ends), is_there)
         if name in ("body_bytes_sent", "remote_user"):
             absent, meant = (b"-", b"0") if name == "body_bytes_sent" else (b'""', b"-")
             return pc.if_else(pc.equal(values, absent), meant, values)
         return values
+
+    def _texts(self, starts: np.ndarray, ends: np.ndarray, is_there: np.ndarray | None = None) -> pa.Array:
+        edges = np.stack([starts, ends], axis=1).astype(np.int32)
+        with_gaps = pa.Array.from_buffers(
+            pa.binary(), max(edges.size - 1, 0), [None, pa.py_buffer(np.append(edges, np.int32(0))), self._buffer]
+        )
+        return with_gaps.take(pa.array(np.arange(0, edges.size, 2), mask=None if is_there is None else ~is_there))
 
     def _span(self, name: str) -> _Span:
         if name in ("remote_addr", "remote_user"):
@@ -152,6 +182,18 @@ class _Lines:
 
     def _is(self, places: np.ndarray, letter: str) -> np.ndarray:
         return np.asarray(self._data.take(places, mode="clip") == ord(letter))
+
+
+def _which_is_the_address(first: pa.Array, second: pa.Array, has_four_words: np.ndarray) -> _Span:
+    """Of lines whose second word is not "-": where the first is a virtual host's name, and where nothing shows."""
+
+    def matches(words: pa.Array, pattern: str) -> np.ndarray:
+        return np.asarray(pc.match_substring_regex(words, pattern))
+
+    is_first_an_ip, is_second_an_ip = matches(first, _IP), matches(second, _IP)
+    may_be_second = is_second_an_ip | (has_four_words & ~is_first_an_ip & matches(second, _HOST))
+    has_host = may_be_second & ~is_first_an_ip & (is_second_an_ip | matches(first, _WITH_A_PORT))
+    return has_host, may_be_second & has_four_words & ~has_host
 
 
 def _next(places: np.ndarray, starts: np.ndarray) -> np.ndarray:

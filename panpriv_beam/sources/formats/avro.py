@@ -50,7 +50,7 @@ def _read(request: Request) -> Iterator[Batch]:
         lacking
         and first + len(columns) > 1
         and schema.is_in_a_map(lacking[0])
-        and lacking[0].name not in request.source.optional_fields
+        and lacking[0].name not in request.optional
     ):
         raise no_column(lacking[0], [], "; no row has that key")
     yield Batch(columns.take(), by_row(first))

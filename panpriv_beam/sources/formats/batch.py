@@ -17,6 +17,8 @@ class Request(NamedTuple):
     source: Input
     piece_bytes: int | None
     """About how much of a text file one worker should take; None for all of it."""
+    optional: Collection[str] = ()
+    """The names of those columns that the file may lack."""
 
 
 class Batch(NamedTuple):

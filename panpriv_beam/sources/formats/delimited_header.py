@@ -1,192 +1,134 @@
-"""Finds a delimited file's header and its delimiter, by looking for the columns that the job names."""
+"""A delimited file's header: with the job's settings, all that decides how a line below it is read."""
 
+import functools
 import itertools
 import re
-from collections.abc import Collection, Iterator, Sequence
+import sys
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.sources.formats import delimited_records as records
-from panpriv_beam.sources.formats.batch import no_column, positions
-from panpriv_beam.sources.formats.delimited_quotes import doubled, quotes_of
-from panpriv_beam.sources.formats.delimited_records import SPACES, Record
+from panpriv_beam.sources.formats.batch import positions
+from panpriv_beam.sources.formats.delimited_quotes import Dialect, Quotes, closed_between_spaces, quotes_of
+from panpriv_beam.sources.formats.delimited_records import Cell, Record
 from panpriv_beam.sources.settings import Input
+from panpriv_beam.sources.values.amounts import is_a_number
 from panpriv_beam.sources.values.columns import Column
+from panpriv_beam.sources.values.faults import MISSING_WORDS
+from panpriv_beam.sources.values.times import is_a_time
 
-_TITLE_LINES = 100
-_SAMPLE_BYTES = 2**20
-_DELIMITERS = ",;\t|"
+RULE = re.compile(r"[-=+|:,; \t]*[-=]{2}[-=+|:,; \t]*\s*")
+_LINE = re.compile(rb"[^\r\n]*+(?:\r\n?|\n|\Z)")
+_NAME = re.compile(r"[@$#]?[^\W\d].{0,127}")
 _DIRECTIVE = re.compile(r"#[Ff]ields:?[ \t]+(.*)")
-_RULE = re.compile(r"[-=+|:,; \t]*[-=]{2}[-=+|:,; \t]*\s*")
-_TYPE = re.compile(
-    r"(nullable\(|lowcardinality\(|system\.)*(u?int\d*|(tiny|small|big|huge)int|integer|long|float\d*|double|real|number"
-    r"|numeric|decimal\d*|(fixed)?string|str|text|n?(var)?char2?|bool(ean)?|date\d*|datetime\d*|time(stamp)?(tz)?|uuid"
-    r"|guid|ipv[46]|object|category|enum\d*|array|map|json|binary|bytes|blob|dynamic)([(\[].*)?\)*",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
 class Header:
+    source: Input
     delimiter: str
     names: tuple[str, ...]
     columns: dict[Column, int]
     lines: int
     """Before the first row."""
-    cells: tuple[tuple[int, int, str], ...] = ()
+    cells: tuple[Cell, ...] = ()
     """Where the headings are, if runs of spaces separate them."""
-    ragged: bool = False
-    quoting: str | None = None
-    """As `input.quoting`. None is double quotes, until the text shows otherwise."""
     is_log: bool = False
     """W3C's extended format: lines that start with # are directives, and times are in UTC."""
-    beneath: tuple[frozenset[str], ...] = ()
-    """The values of a rule or a row of types under the names. In joined files they come again."""
+    line_end: bytes = b"\n"
+    has_line_breaks: bool = True
+    """Whether a quoted value may hold one."""
+    is_quoted: bool = False
+    """Whether it starts with a quote, which shows that its writer quotes."""
+    types: frozenset[str] = frozenset()
+    """The values of a row of types under the names. In joined files it comes again."""
 
-    def records(self, text: str) -> Iterator[Record]:
-        if self.cells:
-            return records.spaced_records(text, self.cells, self.ragged)
-        if self.is_log:
-            text = re.sub(r"(?m)(?<! ) +(?=\r?$)", "", text)
-        return records.delimited_records(text, self.delimiter, quoted=self.quoting != "none")
+    @functools.cached_property
+    def dialect(self) -> Dialect:
+        width = len(self.names)
+        fewest = width - (not self.names[-1].strip())
+        most = sys.maxsize if self.is_log else width + (not self.cells)  # Some servers pad their lines with spaces.
+        quoting, ending = self.source.quoting, self.line_end
+        return Dialect(self.delimiter, width, fewest, most, quoting, ending, self.has_line_breaks, self.is_quoted)
+
+    @property
+    def quotes(self) -> Quotes:
+        return quotes_of(self.dialect)
+
+    @property
+    def is_one_column(self) -> bool:
+        return self.dialect.fewest == 1
+
+    def size_in(self, head: bytes) -> int:
+        """In bytes, with the lines above it."""
+        return sum(len(line[0]) for line in itertools.islice(_LINE.finditer(head), self.lines))
+
+    def standard(self, lines: bytes, is_all: bool) -> tuple[bytes, int]:
+        """As `Quotes.standard`. Between spaces, each line is a record."""
+        if not self.cells:
+            return self.quotes.standard(lines, is_all)
+        if self.source.quoting != "none" and not records.is_aligned(self.cells):
+            lines = closed_between_spaces(lines)
+        return lines, len(lines)
+
+    def records(self, standard: bytes) -> Iterator[Record]:
+        text = records.decoded(standard)
+        return (
+            records.spaced_records(text, self.cells) if self.cells else records.delimited_records(text, self.delimiter)
+        )
+
+    @property
+    def has_a_time(self) -> bool:
+        return any(column.role == "time" for column in self.columns)
+
+    def could_be_an_event(self, values: Sequence[str]) -> bool:
+        """Not if it has another width, no ID, or a time or an amount that is none."""
+        if not self.dialect.fits(values):
+            return False
+        ids, times, amounts = (self._of_role(role, values) for role in ("id", "time", "amount"))
+        missing = {"", *(word.strip().lower() for word in self.source.missing_ids)}
+        if ids and all(each.lower() in missing for each in ids):
+            return False
+        return (not times or self._holds_a_time(times)) and all(map(self._is_a_number, amounts))
+
+    def is_nobodys(self, values: Sequence[str]) -> bool:
+        """Whether no writer could have made it of an event, even of a bad one.
+
+        People type the text in a log. They do not choose a row's width, nor put a word where the time or amount goes.
+        """
+        if not self.dialect.fits(values):
+            return True
+        times, amounts = self._of_role("time", values), self._of_role("amount", values)
+        if not (times or amounts) or not all(map(is_a_name, times + amounts)):
+            return False
+        return not self._holds_a_time(times) and not any(map(self._is_a_number, amounts))
 
     def renamed(self, names: Sequence[str]) -> "Header":
+        if (self.cells or self.is_one_column) and not self.is_log:  # There, a person's text can look like any line.
+            raise PanprivError("A later line looks like a header with other columns. Split the file there.")
         found = positions(self.columns, names)
         if absent := [column for column in self.columns if column not in found]:
             raise PanprivError(f"A later header in the file lacks the column {absent[0]}. Split the file there.")
         return replace(self, names=tuple(names), columns=found)
 
+    def _of_role(self, role: str, values: Sequence[str]) -> list[str]:
+        return [values[at].strip() for column, at in self.columns.items() if column.role == role]
+
+    def _holds_a_time(self, times: list[str]) -> bool:
+        """A date and a time of day may be two columns."""
+        joined = map(" ".join, itertools.permutations(times, 2))
+        return any(is_a_time(each, self.source.time_format) for each in (*times, *joined))
+
+    def _is_a_number(self, text: str) -> bool:
+        return is_a_number(text, self.source.decimal)
+
+
+def is_a_name(text: str) -> bool:
+    """Whether it could head a column."""
+    return bool(_NAME.fullmatch(text.strip())) and text.strip().lower() not in MISSING_WORDS
+
 
 def log_fields(line: str) -> list[str] | None:
     directive = _DIRECTIVE.match(line)
     return directive[1].split() if directive else None
-
-
-def find_header(head: bytes, columns: Collection[Column], source: Input) -> Header:
-    sample = head[:_SAMPLE_BYTES]
-    lines = [records.decoded(line) for line in sample.splitlines(True)[:_TITLE_LINES]]
-    if source.columns:
-        header = _declared(lines, columns, source)
-    else:
-        header = _of_log(lines, columns) or _by_its_names(lines, columns, source)
-    if header.quoting is None and header.delimiter == "\t" and _has_no_quoting(sample, header):
-        header = replace(header, quoting="none")
-    return header
-
-
-def _declared(lines: list[str], columns: Collection[Column], source: Input) -> Header:
-    """For a file with no header: the delimiter is the one that gives as many values as `input.columns` has names."""
-    names = source.columns or ()
-    found = _all_of(columns, names, " or input.columns")
-    candidates = [
-        Header(
-            each,
-            names,
-            found,
-            0,
-            tuple((at, at, name) for at, name in enumerate(names)) * (each == SPACES),
-            True,
-            source.quoting,
-        )
-        for each in source.delimiter or _DELIMITERS + SPACES
-    ]
-    best = max(candidates, key=lambda header: _fitting(header, lines))
-    if _fitting(best, lines) < 0.5:
-        raise PanprivError(f"Its rows do not have the {len(names)} values that input.columns names. Correct that list.")
-    return best
-
-
-def _of_log(lines: list[str], columns: Collection[Column]) -> Header | None:
-    directives = list(itertools.takewhile(lambda line: line.startswith("#") or not line.strip(), lines))
-    names = next(filter(None, map(log_fields, reversed(directives))), None)
-    if not names:
-        return None
-    first_row = "".join(lines[len(directives) :][:1])
-    delimiter = "\t" if "\t" in first_row else " "
-    header = Header(delimiter, tuple(names), _all_of(columns, names), len(directives), quoting="none", is_log=True)
-    rows = [line for line in lines if not line.startswith("#")]
-    options = [replace(header, quoting=quoting, lines=0) for quoting in ("none", "double")]
-    return replace(header, quoting=max(options, key=lambda option: _fitting(option, rows)).quoting)
-
-
-def _all_of(columns: Collection[Column], names: Sequence[str], otherwise: str = "") -> dict[Column, int]:
-    found = positions(columns, names)
-    if absent := [column for column in columns if column not in found]:
-        raise no_column(absent[0], names, otherwise)
-    return found
-
-
-def _by_its_names(lines: list[str], columns: Collection[Column], source: Input) -> Header:
-    """Of the rows that name every column, the widest that the next rows fit. Spaces come last: titles have them too."""
-    seen: list[Header] = []
-    spaced = _spaced(lines) if source.delimiter in (None, SPACES) else ()
-    for candidates in (_delimited(lines, source.delimiter or _DELIMITERS), spaced):
-        seen += [replace(each, columns=positions(columns, each.names), quoting=source.quoting) for each in candidates]
-        if complete := [_adjusted(header, lines) for header in seen if len(header.columns) == len(columns)]:
-            return max(complete, key=lambda header: (_fitting(header, lines) >= 0.5, len(header.names)))
-    found = max((header.columns for header in seen), key=len, default={})
-    names = [name for header in seen if header.lines <= 10 for name in header.names]
-    if re.search("[\udc80-\udcff]", "".join(lines[:10])):
-        advice = ", or set input.encoding: the text is not UTF-8 but in another encoding, such as cp1252"
-    else:
-        advice = "; the file needs a header row or input.columns, and perhaps input.delimiter"
-    raise no_column(next(column for column in columns if column not in found), names, advice)
-
-
-def _delimited(lines: list[str], delimiters: str) -> Iterator[Header]:
-    for delimiter, first in itertools.product(delimiters.strip(SPACES), range(len(lines))):
-        # Each line starts afresh, since a title may hold a stray quote; a heading may hold a line break.
-        record = next(records.delimited_records("".join(lines[first : first + 5]), delimiter))
-        yield Header(delimiter, tuple(record.values), {}, first + record.next_line)
-
-
-def _spaced(lines: list[str]) -> Iterator[Header]:
-    for wide_gaps, number in itertools.product((True, False), range(len(lines))):
-        cells = tuple(records.spaced_cells(lines[number].expandtabs(), wide_gaps))
-        yield Header(SPACES, tuple(name for _, _, name in cells), {}, number + 1, cells)
-
-
-def _rows(header: Header, lines: list[str]) -> list[list[str]]:
-    text = "".join(lines[header.lines :])
-    if header.quoting == "backslash" or (header.quoting is None and '\\"' in text):
-        text = records.decoded(doubled(text.encode("utf-8", "surrogateescape")))
-    return [record.values for record in header.records(text) if not records.is_blank(record.values)]
-
-
-def _fitting(header: Header, lines: list[str]) -> float:
-    """The share of the next rows that have as many values as it has names."""
-    rows = _rows(header, lines)
-    return sum(len(values) == len(header.names) for values in rows) / len(rows) if rows else 1.0
-
-
-def _adjusted(header: Header, lines: list[str]) -> Header:
-    """For a rule or a row of types below it, a spare last delimiter, and columns that are not aligned."""
-    for line in lines[header.lines : header.lines + 2]:
-        if not (_RULE.fullmatch(line[:4096]) or _is_types(header, line)):
-            break
-        values = frozenset(value for record in header.records(line) for value in record.values)
-        header = replace(header, lines=header.lines + 1, beneath=(*header.beneath, values))
-    if header.cells and _fitting(replace(header, ragged=True), lines) >= 0.9:
-        header = replace(header, ragged=True)
-    rows, width = _rows(header, lines), len(header.names)
-    if rows and all(len(values) == width + 1 and not values[-1].strip() for values in rows):
-        return replace(header, names=(*header.names, ""))
-    if rows and not header.names[-1].strip() and all(len(values) == width - 1 for values in rows):
-        return replace(header, names=header.names[:-1])
-    return header
-
-
-def _is_types(header: Header, line: str) -> bool:
-    values = [value.strip() for record in header.records(line[:4096]) for value in record.values if value.strip()]
-    return len(values) == sum(bool(name.strip()) for name in header.names) and all(map(_TYPE.fullmatch, values))
-
-
-def _has_no_quoting(sample: bytes, header: Header) -> bool:
-    """Certain if the lines are rows as they stand, and the quotes in them cannot be a writer's."""
-    lines = sample.splitlines(True)[header.lines :]
-    body = b"".join(lines if len(sample) < _SAMPLE_BYTES else lines[:-1])
-    if b'"' not in body or any(line.count(b"\t") != len(header.names) - 1 for line in body.splitlines() if line):
-        return False
-    quotes = quotes_of(header.delimiter)
-    never_closed = len(sample) < _SAMPLE_BYTES and quotes.closed_until(body) < len(body)
-    return never_closed or any(certain for _, certain in quotes.strays(body, len(header.names)))

@@ -1,13 +1,69 @@
-"""Finds the quoted values of delimited text. A quote opens only at the start of a value: in 12" pizza it is text."""
+"""Finds where each record of delimited text ends, and rewrites it with the quoting of RFC 4180.
+
+Why privacy needs it: a quote that one person types must not swallow, split or respell another's row. Writers double
+their quotes, put a backslash before them, or leave them as they are. Unless `input.quoting` says which, each record is
+read in every way. Its true writer's way always gives a well-formed record of the header's width. So if only one way
+does, the record ends where it truly ends, and if several do, the job stops. No record's values depend on another's.
+"""
 
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import AnyStr, NamedTuple
 
+import numpy as np
+
+from panpriv_beam import limits
 from panpriv_beam.sources.formats.text import line_end
 
-_INSIDE = rb'[^"]*+(?:""[^"]*+)*+"'
-_QUOTED = b'"' + _INSIDE
+_DOUBLED = rb'[^"]*+(?:""[^"]*+)*+'
+_ESCAPED = rb'[^"\\]*+(?:(?:\\.|"")[^"\\]*+)*+'
+_UNCLOSED_WORD = re.compile(rb'(?<![^\r\n])(?:[ \t]++|"(?:[^"\r\n]|"")*+"|[^\s"]\S*+)*+"')
+_BARE_RETURN = re.compile(rb"\r(?!\n)")
+_SWAPPED_LINE_ENDS = bytes.maketrans(b"\r\n", b"\n\r")
+_PLAIN_OR_DOUBLE = (
+    "Set input.quoting to none if quotes in this file are plain text, or to double if values hold line breaks."
+)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    width: int
+    """How many names the header has."""
+    fewest: int
+    most: int
+    """Of the values in a row. A spare last delimiter, in the header or in a row, makes no difference."""
+    quoting: str | None = None
+    """As `input.quoting`."""
+    line_end: bytes = b"\n"
+    """The header's. The other kind ends a line only where the text around it is no row as a whole."""
+    has_line_breaks: bool = True
+    """Whether a quoted value may hold one."""
+    has_quoted_header: bool = False
+
+    def fits(self, values: Sequence[AnyStr]) -> bool:
+        return self.fewest <= len(values) <= self.most and not any(value.strip() for value in values[self.width :])
+
+    @property
+    def may_be_unquoted(self) -> bool:
+        """Tools write tab-separated values and lists of one column with no quoting, and do right."""
+        is_usual = self.delimiter == "\t" or self.fewest == 1 or not self.has_line_breaks
+        return self.quoting == "none" or (self.quoting is None and is_usual and not self.has_quoted_header)
+
+
+class UnclearRecord(Exception):
+    """In the first record of the text. Its argument ends a sentence that starts with the line."""
+
+
+class _Unfinished(Exception):
+    """Where the record ends depends on text that has not come yet."""
+
+
+class _Reading(NamedTuple):
+    end: int
+    standard: bytes
 
 
 def doubled(data: bytes) -> bytes:
@@ -17,55 +73,243 @@ def doubled(data: bytes) -> bytes:
     return re.sub(rb'(?<!\\)((?:\\\\)*+)\\"', rb'\1""', data)
 
 
-class Quotes:
-    def __init__(self, delimiter: str) -> None:
+def closed_between_spaces(lines: bytes) -> bytes:
+    """The first of these lines, up to one that ends within quotes. Between spaces, a value has no line break."""
+    if b'"' not in lines:
+        return lines
+    unclosed = filter(None, map(_UNCLOSED_WORD.search, {lines, doubled(lines)}))
+    end = min((match.start() for match in unclosed), default=len(lines))
+    if not end:
+        raise UnclearRecord(
+            "opens a quote that it does not close. If quotes are plain text, set input.quoting to none."
+        )
+    return lines[:end]
+
+
+def _has_escapes(data: bytes) -> bool:
+    return b"\\" in data and b'\\"' in data  # One byte is far quicker to look for.
+
+
+def _has_a_bare_return(data: bytes) -> bool:
+    return b"\r" in data and data.count(b"\r") > data.count(b"\r\n")
+
+
+def _quoted(value: bytes) -> bytes:
+    return b'"' + value.replace(b'"', b'""') + b'"'
+
+
+class _Grammar:
+    """Of one way to put a quote into a quoted value. A quote opens only at a value's start: in 12" pizza it is text."""
+
+    def __init__(self, delimiter: str, inside: bytes) -> None:
+        mark, padding = re.escape(delimiter).encode(), b"" if delimiter == " " else b" *+"
+        opening = padding + b'"'
+        quoted = opening + inside + b'"' + padding
+        value = rb"(?:%s|(?!%s)[^%s\n]*+)" % (quoted, opening, mark)
+        record = rb"%s(?:%s%s)*+\r*\n" % (value, mark, value)
+        unclosed = rb"(?:%s%s)*+%s%s\Z" % (value, mark, opening, inside)
+        sloppy_value = rb"(?:%s|(?!%s))[^%s\n]*+" % (quoted, opening, mark)
+        self.record, self.unclosed = re.compile(record, re.DOTALL), re.compile(unclosed, re.DOTALL)
+        self._records = re.compile(rb"(?:%s)*+" % record, re.DOTALL)
+        self.sloppy_record = re.compile(rb"%s(?:%s%s)*+\n" % (sloppy_value, mark, sloppy_value), re.DOTALL)
+        self._values = re.compile(rb"(?:(%s)|([^%s]*+))%s" % (quoted, mark, mark), re.DOTALL)
         self._delimiter = delimiter.encode()
-        edge = re.escape(delimiter).encode() + rb"\r\n"
-        value = rb"(?:(?<![^%s])%s|(?<=[ ])%s(?=[ ]*+[%s]))" % (edge, _QUOTED, _QUOTED, edge)
-        self._value, self._closes_well = re.compile(value), re.compile(rb"[ ]*+(?:[%s]|\Z)" % edge)
-        self._closed = re.compile(rb'(?:[^"]++|%s|(?<=[^%s])")*+' % (value, edge))
-        self._strict = re.compile(rb'(?:[^"]++|(?<![^%s ])%s(?=[ ]*+[%s]))*+' % (edge, _QUOTED, edge))
-        self._record = re.compile(rb'(?:[^"\n]++|%s|(?<=[^%s])")*+\n' % (value, edge))
 
-    def closed_until(self, data: bytes, end: int | None = None) -> int:
-        """Up to the first quote that opens a value and is not closed."""
-        match = self._closed.match(data, 0, len(data) if end is None else end)
-        return match.end() if match else 0
+    def is_well_formed(self, lines: bytes, is_all: bool = False) -> bool:
+        """Unless they are all, the last record may be unfinished."""
+        records = self._records.match(lines)
+        end = records.end() if records else 0
+        return end == len(lines) or (not is_all and bool(self.unclosed.match(lines, end)))
 
-    def last_record_end(self, data: bytes) -> int:
-        end = line_end(data, self.closed_until(data))
-        while end and (closed := self.closed_until(data, end)) < end:
-            end = line_end(data, closed)  # That line end was inside a quoted value.
-        return end
+    def values(self, record: bytes) -> list[tuple[bytes, bytes]]:
+        """Each is in the first place if it is quoted, and otherwise in the second."""
+        return self._values.findall(record.rstrip(b"\r\n") + self._delimiter)
 
-    def is_strict(self, data: bytes) -> bool:
-        """Whether every quote opens, closes or doubles as a CSV writer's would. The last value may still be open."""
-        match = self._strict.match(data)
-        rest = data[match.end() if match else 0 :]
-        return not rest or (self.closed_until(data) == len(data) - len(rest))
 
-    def strays(self, data: bytes, width: int) -> Iterator[tuple[int, bool]]:
-        """Quotes that swallow line ends and are likely plain text: where each is, and whether that is certain."""
-        for match in self._value.finditer(data):
-            if b"\n" not in match[0] and b"\r" not in match[0]:
+class Quotes:
+    def __init__(self, dialect: Dialect) -> None:
+        self._dialect, self._delimiter = dialect, dialect.delimiter.encode()
+        self._double, self._backslash = _Grammar(dialect.delimiter, _DOUBLED), _Grammar(dialect.delimiter, _ESCAPED)
+        self._grammars = {None: [self._double, self._backslash], "none": []}.get(dialect.quoting, [self._double])
+        mark = re.escape(self._delimiter)
+        value = rb'(?:"(?:[^"\\\r\n%s]++|""|\\(?!"))*+"|(?! *")[^%s\r\n]*+)' % (mark * dialect.may_be_unquoted, mark)
+        line = rb'[^"\r\n]*+' if dialect.quoting == "none" else rb'[^"\r\n]*+|%s(?:%s%s)*+' % (value, mark, value)
+        self._undisputed = re.compile(rb"(?:(?:%s)\r*\n|\r)*+" % line)
+        self._is_edge = np.isin(np.arange(256), list(self._delimiter + b'"\r\n'))
+
+    def one_record_a_line(self, data: bytes) -> bytes | None:
+        """The text with its quotes doubled, if it is plain to see that no quoted value holds a line end.
+
+        Where its lines also have the header's width, `standard` would give the same rows, or stop. This is far quicker.
+        """
+        quoting = self._dialect.quoting
+        if self._dialect.fewest == 1 and (self._dialect.line_end == b"\r" or _has_a_bare_return(data)):
+            return None
+        if quoting == "none" or b'"' not in data:
+            return data
+        if quoting == "double" or not _has_escapes(data):
+            return data if self._is_regular(data, data) else None
+        if not quoting and self._is_regular(data, data) and not self._backslash.is_well_formed(data):
+            return data
+        if self._is_regular(respelt := doubled(data), data) and (quoting or not self._double.is_well_formed(data)):
+            return respelt
+        return None
+
+    def _is_regular(self, data: bytes, as_written: bytes) -> bool:
+        """Whether quotes open and close by turns, each beside a delimiter, a line end or another quote."""
+        text = np.frombuffer(data, np.uint8)
+        quotes = np.flatnonzero(text == ord('"'))
+        opening, closing = quotes[::2], quotes[1::2]
+        is_open_at_line_end = quotes.searchsorted(np.flatnonzero(text == self._dialect.line_end[0])) & 1
+        if is_open_at_line_end.any() or (np.frombuffer(as_written, np.uint8)[opening] != ord('"')).any():
+            return False
+        return bool(self._is_edge[text[opening - 1]].all() and self._is_edge[text[closing + 1]].all())
+
+    def standard(self, data: bytes, is_all: bool) -> tuple[bytes, int]:
+        """The first records of some whole lines, line for line, and how many bytes they took up.
+
+        It stops before a record that is unclear or unfinished. `is_all` says that no text follows.
+        """
+        if self._dialect.line_end == b"\r":
+            text, taken = self._standard(data.translate(_SWAPPED_LINE_ENDS), is_all)
+            return text.translate(_SWAPPED_LINE_ENDS), taken
+        return self._standard(data, is_all) if b'"' in data or b"\r" in data else (data, len(data))
+
+    def shows_no_quoting(self, lines: bytes, is_all: bool) -> bool:
+        """Whether each line is a row as it stands, and their quotes cannot be those of a writer that quotes."""
+        if b'"' not in lines or not all(map(self._fits_unquoted, filter(bytes.strip, lines.split(b"\n")))):
+            return False
+        return not any(grammar.is_well_formed(lines, is_all) for grammar in self._grammars)
+
+    def _standard(self, text: bytes, is_all: bool) -> tuple[bytes, int]:
+        data = bytearray(doubled(text) if self._dialect.quoting == "backslash" else text)
+        parts, at = list[bytes | bytearray](), 0
+        while at < len(data):
+            undisputed = self._undisputed.match(data, at)
+            if undisputed and undisputed.end() > at:
+                parts.append(undisputed[0])
+                at = undisputed.end()
                 continue
-            inner = [line for line in match[0].splitlines()[1:-1] if line]
-            if not self._closes_well.match(data, match.end()):
-                yield match.start(), True
-            elif inner and self._lines_fit(data, match, width):
-                yield match.start(), False
+            try:
+                reading = self._row_at(data, at, is_all) or self._other_record_at(data, at, is_all)
+            except _Unfinished:
+                if at or len(data) <= limits.LINE_BYTES:
+                    break
+                raise UnclearRecord(
+                    f"opens a quote that is not closed in {limits.LINE_BYTES:,} bytes. {_PLAIN_OR_DOUBLE}"
+                ) from None
+            except UnclearRecord:
+                if at:  # A header before it may yet change the width.
+                    break
+                raise
+            if reading:
+                parts.append(reading.standard)
+                at = reading.end
+        return b"".join(parts), at
+
+    def _row_at(self, data: bytearray, at: int, is_all: bool) -> _Reading | None:
+        """The one reading of the record that has the header's width."""
+        line = bytes(data[at : data.index(b"\n", at) + 1])
+        limit = len(data) if self._dialect.has_line_breaks else at + len(line)
+        readings = set()
+        for grammar in self._grammars:
+            match = grammar.record.match(data, at, limit)
+            if match and (reading := self._reading(grammar, bytes(match[0]), match.end())):
+                readings.add(reading)
+            elif not match and not is_all and self._dialect.has_line_breaks and grammar.unclosed.match(data, at):
+                raise _Unfinished
+            if match and b"\\" not in match[0]:  # The other way gives the same.
+                break
+        if len(readings) > 1:
+            raise UnclearRecord(
+                "has \\\" in a quoted value, where it may be a quote or the value's end. "
+                "Set input.quoting to backslash if Spark wrote the file, and otherwise to double."
+            )
+        if readings:
+            (reading,) = readings
+            self._check_swallows_no_rows(bytes(data[at : reading.end]))
+            return reading
+        if self._dialect.may_be_unquoted and self._fits_unquoted(line):
+            return self._unquoted(line, at)
+        return None
+
+    def _other_record_at(self, data: bytearray, at: int, is_all: bool) -> _Reading | None:
+        """A header, a footer or a bad row. None if it is several lines, which have now been set apart."""
+        line = bytes(data[at : data.index(b"\n", at) + 1])
+        if _has_a_bare_return(line):
+            data[at : at + len(line)] = _BARE_RETURN.sub(b"\n", line)
+            return None
+        if not self._grammars or not self._dialect.has_line_breaks:
+            return self._unquoted(line, at)
+        match = self._double.sloppy_record.match(data, at)
+        if not match and not is_all:
+            raise _Unfinished
+        if not match:
+            raise UnclearRecord(f"opens a quote that is never closed. {_PLAIN_OR_DOUBLE}")
+        record = bytes(match[0])
+        if record != line and not self._double.record.match(record):
+            raise UnclearRecord(f"opens a quote that swallows the lines after it. {_PLAIN_OR_DOUBLE}")
+        self._check_swallows_no_rows(record)
+        return _Reading(match.end(), record)
+
+    def _reading(self, grammar: _Grammar, record: bytes, end: int) -> _Reading | None:
+        values = grammar.values(record)
+        self._check_is_one_line([bare for _, bare in values])
+        if not self._dialect.fits([quoted or bare for quoted, bare in values]):
+            return None
+        respelt = doubled if grammar is self._backslash else bytes
+        standard = (respelt(quoted.strip(b" ")) if quoted else _quoted(bare) for quoted, bare in values)
+        return _Reading(end, self._delimiter.join(standard) + record[len(record.rstrip(b"\r\n")) :])
+
+    def _unquoted(self, line: bytes, at: int) -> _Reading:
+        text = line.rstrip(b"\r\n")
+        values = text.split(self._delimiter)
+        self._check_is_one_line(values)
+        return _Reading(at + len(line), self._delimiter.join(map(_quoted, values)) + line[len(text) :])
+
+    def _check_is_one_line(self, unquoted: list[bytes]) -> None:
+        """With one column, no width shows whether the other kind of line end is text."""
+        if self._dialect.fewest == 1 and len(unquoted) == 1 and b"\r" in unquoted[0].strip():
+            raise UnclearRecord("holds NULs or another kind of line end, so it could be one ID or two. Mend the file.")
+
+    def _fits_unquoted(self, line: bytes) -> bool:
+        return self._dialect.fits(line.split(self._delimiter))
+
+    def _check_swallows_no_rows(self, record: bytes) -> None:
+        """Stops if the lines of one record would be rows, were its quotes plain text."""
+        if self._dialect.quoting or record.count(b"\n") == 1:
+            return
+        fitting = [self._fits_unquoted(line) for line in record.split(b"\n") if line.strip()]
+        inner = fitting[1:-1]
+        ends_fit = fitting[0] and fitting[-1]
+        mostly_fit = bool(inner) and sum(inner) >= 0.8 * len(inner) and (ends_fit or sum(inner) >= 10)
+        if mostly_fit or (self._dialect.may_be_unquoted and all(fitting)):
+            raise UnclearRecord(f"opens a quote that swallows the lines after it. {_PLAIN_OR_DOUBLE}")
 
     def record_start(self, window: bytes) -> int | None:
-        """In text from a line's start, an offset that starts a record whether or not that line starts in quotes.
+        """In text from a line's start, an offset that starts a record however the text before it is quoted.
 
-        `window` is as long as a quoted value may be. Where being inside quotes would be an error, the reader of the
-        text before reports it, so the line's own start is safe.
+        `window` is as long as a quoted value may be. None if there is no such offset.
         """
-        closing = re.compile(_INSIDE).match(window)
-        if not closing or not self._closes_well.match(window, closing.end()):
+        if b'"' not in window or not self._grammars or not self._dialect.has_line_breaks:
+            return 0
+        whole_lines = window[: line_end(window)]
+        readings = {"double": [whole_lines], "backslash": [doubled(whole_lines)]}
+        starts = set(
+            map(self._start_in, readings.get(self._dialect.quoting or "", {whole_lines, doubled(whole_lines)}))
+        )
+        return starts.pop() if len(starts) == 1 else None
+
+    def _start_in(self, window: bytes) -> int | None:
+        """Follows both cases, that the first line starts inside quotes and that it does not, until they agree.
+
+        Where being inside would be an error, the reader of the text before reports it, so the line's start is safe.
+        """
+        rest_of_record = self._double.record.match(b'"' + window)
+        if not rest_of_record:
             return 0
         outside: int | None = 0
-        inside = self._next_record(window, closing.end())
+        inside: int | None = rest_of_record.end() - 1
         while outside is not None and inside is not None and outside != inside:
             if outside < inside:
                 outside = self._next_record(window, outside)
@@ -74,17 +318,8 @@ class Quotes:
         return outside if outside == inside else None
 
     def _next_record(self, window: bytes, start: int) -> int | None:
-        match = self._record.match(window, start)
+        match = self._double.sloppy_record.match(window, start)
         return match.end() if match else None
-
-    def _lines_fit(self, data: bytes, match: re.Match[bytes], width: int) -> bool:
-        """Whether the lines of a quoted value would be rows if its quotes were plain text."""
-        last = data.find(b"\n", match.end())
-        lines = data[line_end(data, match.start() + 1) : last if last >= 0 else len(data)].splitlines()
-        inner = [line for line in lines[1:-1] if line]
-        fitting = sum(line.count(self._delimiter) == width - 1 for line in inner)
-        ends_fit = all(line.count(self._delimiter) == width - 1 for line in (lines[0], lines[-1]))
-        return fitting >= 0.8 * len(inner) and (ends_fit or fitting >= 10)
 
 
 quotes_of = functools.cache(Quotes)

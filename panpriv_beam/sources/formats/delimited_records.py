@@ -1,4 +1,4 @@
-"""Splits text into records one at a time. The slow path: for headers, odd quoting, aligned columns, and errors."""
+"""Splits text into records one at a time. The slow path: for headers, aligned columns, and errors."""
 
 import csv
 import io
@@ -24,55 +24,94 @@ class Record(NamedTuple):
     values: list[str]
 
 
+class Cell(NamedTuple):
+    """A run of text between spaces."""
+
+    start: int
+    end: int
+    text: str
+
+
 def decoded(data: bytes) -> str:
     return data.decode("utf-8", "surrogateescape")
+
+
+def encoded(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
 
 
 def is_blank(values: Sequence[str]) -> bool:
     return not "".join(values).strip()
 
 
-def delimited_records(text: str, delimiter: str, quoted: bool = True) -> Iterator[Record]:
+def delimited_records(text: str, delimiter: str) -> Iterator[Record]:
+    """Of text whose quotes are doubled."""
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES + 2 * BLOCK_BYTES))
-    reader = csv.reader(
-        io.StringIO(text, newline=""),
-        delimiter=delimiter,
-        skipinitialspace=True,
-        quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE,
-    )
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != " ")
     first = 0
     for values in reader:
         yield Record(first, reader.line_num, values)
         first = reader.line_num
 
 
-def spaced_cells(line: str, wide_gaps: bool) -> list[tuple[int, int, str]]:
-    """Start, end and text of each run between spaces; with `wide_gaps`, a single space does not end a run."""
+def spaced_cells(line: str, wide_gaps: bool) -> list[Cell]:
+    """With `wide_gaps`, a single space does not end a cell."""
     found = (_PHRASE if wide_gaps else _WORD).finditer(line)
-    return [(*match.span(), match[0] if match[1] is None else match[1].replace('""', '"')) for match in found]
+    return [Cell(*match.span(), match[0] if match[1] is None else match[1].replace('""', '"')) for match in found]
 
 
-def spaced_records(text: str, header: Sequence[tuple[int, int, str]], ragged: bool) -> Iterator[Record]:
-    """Gaps split a line if they give the right number of values. If not, its words must sit under their headings.
+def is_aligned(headings: Sequence[Cell]) -> bool:
+    return max(_gaps(headings), default=0) > 1
 
-    In aligned columns a gap is two spaces or more. In `ragged` ones, no value holds a space, and one space is a gap.
-    """
-    aligned = any(after[0] - before[1] > 1 for before, after in itertools.pairwise(header))
+
+def spaced_records(text: str, headings: Sequence[Cell]) -> Iterator[Record]:
+    """Each line is split by itself, with only the headings to go by."""
+    has_wide_gaps = is_aligned(headings)
     for number, line in enumerate(io.StringIO(text, newline=None)):
         line = line.expandtabs()
-        values = [value for _, _, value in spaced_cells(line, wide_gaps=aligned and not ragged)]
-        if aligned and values and len(values) != len(header):
-            values = _under_headings(line, header) or values
+        values = _aligned_values(line, headings) if has_wide_gaps else _texts(spaced_cells(line, wide_gaps=False))
         yield Record(number, number + 1, values)
 
 
-def _under_headings(line: str, header: Sequence[tuple[int, int, str]]) -> list[str] | None:
-    values = [""] * len(header)
+def _aligned_values(line: str, headings: Sequence[Cell]) -> list[str]:
+    """By the surest sign: values that line up with their headings, or else gaps that give the right number of them."""
+    phrases, words = spaced_cells(line, wide_gaps=True), spaced_cells(line, wide_gaps=False)
+    if not phrases:
+        return []
+    if all(_lines_up(phrase, headings) for phrase in phrases) and (values := _under_headings(phrases, headings)):
+        return values
+    has_a_phrase_each = len(phrases) == len(headings)
+    is_evenly_spaced = phrases[0].start == 0 and len(_gaps(phrases) | _gaps(headings)) == 1
+    if has_a_phrase_each and is_evenly_spaced:
+        return _texts(phrases)
+    word_counts = [len(heading.text.split()) for heading in headings]
+    if len(words) == sum(word_counts):  # Numbers wider than their columns leave one space between them.
+        texts = iter(_texts(words))
+        return [" ".join(itertools.islice(texts, count)) for count in word_counts]
+    if has_a_phrase_each or len(words) == len(headings):
+        return _texts(phrases if has_a_phrase_each else words)
+    return _under_headings(words, headings) or _texts(phrases)
+
+
+def _lines_up(cell: Cell, headings: Sequence[Cell]) -> bool:
+    return any(cell.start == heading.start or cell.end == heading.end for heading in headings)
+
+
+def _under_headings(cells: Sequence[Cell], headings: Sequence[Cell]) -> list[str] | None:
+    values = [""] * len(headings)
     column, last_end = 0, -2
-    for start, end, word in spaced_cells(line, wide_gaps=False):
-        under = [at for at, (left, right, _) in enumerate(header) if start < right and left < end]
+    for start, end, text in cells:
+        under = [at for at, heading in enumerate(headings) if start < heading.end and heading.start < end]
         if len(under) > 1 or not (under or start == last_end + 1):
             return None
         column, last_end = under[0] if under else column, end
-        values[column] = f"{values[column]} {word}".lstrip()
+        values[column] = f"{values[column]} {text}".lstrip()
     return values
+
+
+def _gaps(cells: Sequence[Cell]) -> set[int]:
+    return {after.start - before.end for before, after in itertools.pairwise(cells)}
+
+
+def _texts(cells: Sequence[Cell]) -> list[str]:
+    return [cell.text for cell in cells]

@@ -1,20 +1,22 @@
 """Tells a file's format by its first bytes, and names what cannot be read for what it is."""
 
+import codecs
 import itertools
 import re
 from collections.abc import Callable
 
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.sources.formats import compression
-from panpriv_beam.sources.formats.access_log import access_log_parts, is_access_log
+from panpriv_beam.sources.formats.access_log import above_an_access_log, access_log_parts
 from panpriv_beam.sources.formats.arrow_ipc import arrow_parts
 from panpriv_beam.sources.formats.avro import avro_parts
 from panpriv_beam.sources.formats.batch import Part, Request
 from panpriv_beam.sources.formats.delimited import delimited_parts
+from panpriv_beam.sources.formats.delimited_finding import has_header
 from panpriv_beam.sources.formats.json_files import json_parts, opens_an_array
 from panpriv_beam.sources.formats.orc import orc_parts
 from panpriv_beam.sources.formats.parquet import parquet_parts
-from panpriv_beam.sources.formats.text import Text
+from panpriv_beam.sources.formats.text import Text, marked_encoding
 
 Format = Callable[[Request, bytes], list[Part]]
 """Checks a file's columns and divides it into parts. It is given the start of the file, as UTF-8 if that is text."""
@@ -51,7 +53,7 @@ _REFUSED = {
     rb"version https://git-lfs": "a Git LFS pointer, not the data. Run git lfs pull.",
 }
 _PREFIXED_JSON = re.compile(rb'(?!\s*(\[\s*)?\{)[^\n]+?\{ *"[^"\n]+" *:[^\n]*\}\s*$', re.MULTILINE)
-_JSON_ENDING = re.compile(r"(?i)\.(jsonl|ndjson)(\.(gz|zst|bz2|xz))?$")
+_JSON_ENDING = re.compile(r"(?i)\.(json|jsonl|ndjson)(\.(gz|zst|bz2|xz))?$")
 
 
 def format_of(request: Request) -> tuple[Format | None, bytes]:
@@ -64,7 +66,7 @@ def format_of(request: Request) -> tuple[Format | None, bytes]:
     for pattern, what in _REFUSED.items():
         if re.match(pattern, start, re.DOTALL):
             raise PanprivError(f"It is {what}")
-    text = Text(request.path, request.source.encoding)
+    text = Text(request.path, request.source.encoding, cut_line_end=b"\r")
     head = text.head()
     opening = b"".join(head[:4096].split())
     if not head.strip():
@@ -77,10 +79,26 @@ def format_of(request: Request) -> tuple[Format | None, bytes]:
         raise PanprivError(
             "Its lines have other text before a JSON object. To pass over that, set input.json_prefix: true."
         )
-    if opening.startswith(b"{") or opens_an_array(head) or source.json_prefix or _JSON_ENDING.search(request.path):
+    opens_json, ending = opening.startswith(b"{") or opens_an_array(head), _JSON_ENDING.search(request.path)
+    if source.json_prefix or (ending and (opens_json or ending[1].lower() != "json")):
         return json_parts, head
-    if is_undeclared and is_access_log(head):
+    if source.columns:
+        _check_first_row(request, start, head)
+    elif opens_json:
+        return json_parts, head
+    if is_undeclared and (above := above_an_access_log(head)) is not None and not has_header(above, request):
         return access_log_parts, head
-    if head[:4096].count(0) > 8 and not request.source.delimiter:
+    if head[:4096].count(0) > 8 and not source.delimiter and not has_header(head, request):
         raise PanprivError(f"It is binary data of no format that is read here, or text in another encoding. {_EXPORT}")
     return delimited_parts, head
+
+
+def _check_first_row(request: Request, start: bytes, head: bytes) -> None:
+    """A file with no header starts with one person's text, which must not choose the format or the encoding."""
+    if re.match(rb'\s*(\[\s*)?\{\s*"', head):
+        raise PanprivError("It starts like JSON, which has no use for input.columns. Remove that, or name it .json.")
+    marked, declared = marked_encoding(start), request.source.encoding
+    if marked and marked != "utf-8-sig":
+        has_a_mark = b"\xff" in start[:4]  # No UTF-8 text has that byte.
+        if not (codecs.lookup(declared).name[:6] == marked[:6] if declared else has_a_mark):
+            raise PanprivError(f"It starts like text in {marked}. If it is, set input.encoding to that.")

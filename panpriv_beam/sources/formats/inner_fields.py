@@ -17,9 +17,9 @@ def parts_with_inner_fields(request: Request, reader: Callable[[Request], list[P
     first_errors: dict[Column, NoColumn] = {}
     while True:
         try:
-            parts = reader(
-                request._replace(columns=list(dict.fromkeys(outer.get(each, each) for each in request.columns)))
-            )
+            columns = list(dict.fromkeys(outer.get(each, each) for each in request.columns))
+            optional = {*request.optional, *(outer[each].name for each in outer if each.name in request.optional)}
+            parts = reader(request._replace(columns=columns, optional=optional))
             break
         except NoColumn as error:
             for column in [each for each in request.columns if outer.get(each, each) == error.column] or [error.column]:
@@ -45,7 +45,7 @@ def _read(request: Request, outer: dict[Column, Column], read: Callable[[], Iter
             columns |= records.take()
         yield batch._replace(columns=columns)
     for column, records in inner.items():
-        if has_rows and not records.seen and column.name not in request.source.optional_fields:
+        if has_rows and not records.seen and column.name not in request.optional:
             raise no_column(column, [], f"; no row's {outer[column].name} has it, as JSON or as the key of a pair")
 
 

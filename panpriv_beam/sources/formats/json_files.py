@@ -75,7 +75,9 @@ def _is_by_line(head: bytes) -> bool:
     """Not if the first object is whole and spans lines, or if a very long first line goes on after it."""
     head = head.lstrip()
     ends = json_objects.object_ends(head[:_SAMPLE_BYTES]) or json_objects.object_ends(head)
-    if not ends or json_objects.parse(head[: ends[0]]) == json_objects.NOT_JSON:
+    if not ends:  # The first object is cut, or longer than the head.
+        return not re.match(rb"\{ *[\r\n]", head)
+    if json_objects.parse(head[: ends[0]]) == json_objects.NOT_JSON:
         return True
     return not count_lines(head[: ends[0]]) and (len(ends) == 1 or count_lines(head[:_SAMPLE_BYTES]) > 0)
 

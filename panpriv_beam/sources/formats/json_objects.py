@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from panpriv_beam import limits
-from panpriv_beam.sources.formats.records import Number, RecordColumns
+from panpriv_beam.sources.formats.records import Number, RecordColumns, constant
 from panpriv_beam.sources.values.columns import Column, RawColumns
 from panpriv_beam.sources.values.faults import Fault
 
@@ -34,7 +34,7 @@ class _Integer(str):
 
 
 _ARROW_TYPES = {Number: _FRACTION, _Integer: pa.int64(), bool: pa.bool_()}
-_DECODER = json.JSONDecoder(parse_int=_Integer, parse_float=Number, parse_constant=lambda _: None, strict=False)
+_DECODER = json.JSONDecoder(parse_int=_Integer, parse_float=Number, parse_constant=constant, strict=False)
 
 
 def parse(data: bytes) -> dict[str, Any] | Fault:
@@ -140,7 +140,7 @@ class JsonColumns:
         return None if holds_another else types
 
     def _as_the_slow_path(self, values: pa.Array, column: Column) -> pa.Array:
-        if values.type == pa.int64() and column.role != "key":
+        if values.type == pa.int64() and column.role in ("id", "time", "amount"):
             return values
         text = values.cast(pa.string())
         if values.type == _FRACTION:

@@ -22,6 +22,15 @@ class Number(str):
     __slots__ = ()
 
 
+class _Infinity(str):
+    __slots__ = ()
+
+
+def constant(text: str) -> _Infinity | None:
+    """Python writes NaN and Infinity into JSON."""
+    return None if text == "NaN" else _Infinity(text)
+
+
 class RecordColumns:
     """Values become text with every digit kept, so a field may be a number in one record and text in the next."""
 
@@ -63,6 +72,8 @@ class RecordColumns:
             return value.encode("utf-8", "surrogatepass")  # Broken text stays broken, for the cleaner to refuse.
         if value is None or value is ABSENT or value != value:
             return None
+        if isinstance(value, _Infinity):
+            return value.encode() if column.role == "amount" else None
         if isinstance(value, bytes):
             if column.role == "id":
                 self._raw_ids.add(column)
@@ -87,7 +98,7 @@ class RecordColumns:
 def _opened(value: Any) -> Any:
     if isinstance(value, str) and value.lstrip().startswith(("{", "[")):
         try:
-            value = json.loads(value, parse_int=str, parse_float=Number, parse_constant=lambda _: None, strict=False)
+            value = json.loads(value, parse_int=str, parse_float=Number, parse_constant=constant, strict=False)
         except (ValueError, RecursionError):
             return None
     if not isinstance(value, list):

@@ -28,9 +28,10 @@ def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    start = re.split(b"[\r\n]", head[:64])[0] or head[:2]  # Past the first line, people's text begins.
     for encoding, zeros, others in (
-        ("utf-16-le", head[1:64:2], head[0:64:2]),
-        ("utf-16-be", head[0:64:2], head[1:64:2]),
+        ("utf-16-le", start[1::2], start[::2]),
+        ("utf-16-be", start[::2], start[1::2]),
     ):
         if zeros.count(0) > len(zeros) / 2 and 0 not in others:
             return encoding
@@ -42,6 +43,8 @@ class Text(NamedTuple):
 
     path: str
     encoding: str | None
+    cut_line_end: bytes = b"\n"
+    """What ends a line that a run of NULs has cut."""
 
     def head(self) -> bytes:
         return next(self.blocks(), b"")
@@ -53,7 +56,7 @@ class Text(NamedTuple):
             if held or b"\0" in block:
                 whole = before + held + block
                 held = whole[len(whole.rstrip(b"\0")) :][:_LEAST_PADDING]
-                block = _WITHIN_A_LINE.sub(b"\n", _BETWEEN_LINES.sub(b"", whole.rstrip(b"\0")))[1:]
+                block = _WITHIN_A_LINE.sub(self.cut_line_end, _BETWEEN_LINES.sub(b"", whole.rstrip(b"\0")))[1:]
             if block:
                 before = block[-1:] if block[-1] else b" "
                 yield block

@@ -37,7 +37,7 @@ class AvroColumns:
         if settings.schema_file:
             with storage.naming(settings.schema_file):
                 self._schema = Schema(storage.read(settings.schema_file), may_recur=True)
-                self._schema.check_has(columns)
+                self._schema.check_has([column for column in columns if column.role != "operation"])
                 self._schema.keep_to(columns)
 
     @property

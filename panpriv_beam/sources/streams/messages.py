@@ -30,9 +30,9 @@ class MessageDecoder:
         source, self._cleaner = cleaner.source, cleaner
         self._attribute = next((column for column in cleaner.columns if column.setting == TIME_ATTRIBUTE), None)
         self._columns = [column for column in cleaner.columns if column is not self._attribute]
-        self._format: JsonColumns | AvroColumns = JsonColumns(self._columns, source.decimal)
+        self._format: JsonColumns | AvroColumns = JsonColumns(self._columns + cleaner.operations, source.decimal)
         if source.avro:
-            self._format = AvroColumns(source.avro, self._columns, source.decimal)
+            self._format = AvroColumns(source.avro, self._columns + cleaner.operations, source.decimal)
 
     def decode(
         self, messages: Sequence[bytes | None], arrived: np.ndarray, attributes: Sequence[str | None] = ()

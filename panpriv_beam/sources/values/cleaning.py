@@ -16,8 +16,9 @@ from panpriv_beam.partitioning.fields import Columns, ColumnSets
 from panpriv_beam.partitioning.grid import Grid
 from panpriv_beam.partitioning.windows import DAY, SECOND
 from panpriv_beam.sources.settings import Input
-from panpriv_beam.sources.values.amounts import read_amounts
-from panpriv_beam.sources.values.columns import Column, RawColumns, Selection
+from panpriv_beam.sources.values.amounts import COARSELY_ROUNDED, NO_AMOUNT, read_amounts
+from panpriv_beam.sources.values.changes import CHANGE, is_a_change, operations_beside
+from panpriv_beam.sources.values.columns import Column, RawColumns, Selection, plain_name
 from panpriv_beam.sources.values.faults import Fault, Faults
 from panpriv_beam.sources.values.identifiers import NO_ID, IdReader
 from panpriv_beam.sources.values.labels import KeyFinder, Labels, unlisted
@@ -62,14 +63,25 @@ class Cleaner:
         self.source, self.questions = source, questions
         self._ids = IdReader(source.missing_ids)
         self._finders = [_Finders(selection, grid) for selection, grid in questions]
+        self._counts = Counter[str]()
 
     @property
     def columns(self) -> list[Column]:
         return list(dict.fromkeys(column for selection, _ in self.questions for column in selection.columns))
 
-    def settle_matches(self, counts: Counter[str], may_stop: bool) -> None:
-        """Adds to the counts what the filters and keys have matched since the last call. Questions may share one."""
-        by_name = Counter[str]()
+    @property
+    def summed_columns(self) -> list[Column]:
+        """Of the questions that count repeats."""
+        return [column for each, _ in self.questions if each.counts_repeats for column in each.columns]
+
+    @property
+    def operations(self) -> list[Column]:
+        """Columns to read too, since the job's fields lie in the envelope of a change log."""
+        return operations_beside(self.summed_columns)
+
+    def settle_counts(self, counts: Counter[str], may_stop: bool) -> None:
+        """Adds what it has seen since the last call, such as what the filters matched. Questions may share one."""
+        by_name, self._counts = self._counts, Counter[str]()
         for finders in self._finders:
             for finder in filter(None, [finders.key, *(finder for _, finder in finders.where)]):
                 for matching in finder.matchings:
@@ -82,32 +94,28 @@ class Cleaner:
         """`arrived` has each message's own time. `timezone` is that of a format whose times are all in one zone."""
         values = _Values(raw, self.source, self._ids)
         events, found = [], []
-        for (selection, grid), finders in zip(self.questions, self._finders, strict=True):
-            zone = self.source.timezone or timezone or selection.timezone
+        for question, finders in zip(self.questions, self._finders, strict=True):
+            zone = self.source.timezone or timezone or question.selection.timezone
             try:
-                columns, bad = self._answer(values, selection, grid, finders, arrived, zone)
+                columns, bad = self._answer(values, question, finders, arrived, zone)
             except _Unreadable as error:
                 column, fault = error.args
-                columns, bad = _NOTHING, [BadRows(column, fault, np.arange(len(raw[selection.id])))]
+                columns, bad = _NOTHING, [BadRows(column, fault, np.arange(len(raw[question.selection.id])))]
             events.append(columns)
             found += bad
+        self._counts += values.counts
         return Cleaned(ColumnSets(tuple(events)), found if len(events) == 1 else _each_row_once(found))
 
     def _answer(
-        self,
-        values: "_Values",
-        selection: Selection,
-        grid: Grid,
-        finders: _Finders,
-        arrived: np.ndarray | None,
-        zone: str,
+        self, values: "_Values", question: Question, finders: _Finders, arrived: np.ndarray | None, zone: str
     ) -> tuple[Columns, list[BadRows]]:
-        faults: _Found = []
+        selection, grid = question
+        faults = _changes(values, selection) if selection.counts_repeats else []
         ids = values.ids(selection.id, faults)
         of_time: _Found = []
         times = values.times(selection.time, zone, of_time) if selection.time else arrived
         faults += of_time
-        amounts = values.amounts(selection.amount, faults) if selection.amount else None
+        amounts, has_no_amount = values.amounts(selection.amount, faults) if selection.amount else (None, None)
         of_keys = [values.labels(each, faults) for each in selection.key]
         keys, labels = (
             unlisted(of_keys) if grid.finds_keys else (finders.key.positions(of_keys) if finders.key else 0, None)
@@ -124,6 +132,8 @@ class Cleaner:
             bad += _taken_out(unreadable, kept)
             kept &= matching
         bad += _taken_out(faults, kept)
+        if has_no_amount is not None:
+            kept &= ~has_no_amount
         events = Events(ids, amounts, keys) if kept.all() else Events(ids, amounts, keys).where(kept)
         if times is None:
             return Columns(
@@ -153,6 +163,12 @@ class _Values:
     def __init__(self, raw: RawColumns, source: Input, ids: IdReader) -> None:
         self._raw, self._source, self._ids = raw, source, ids
         self._known: dict[Any, tuple[Any, Faults]] = {}
+        self.counts = Counter[str]()
+        """Of the amounts that are blank, and that rounding has moved far."""
+
+    @property
+    def operations(self) -> list[Column]:
+        return [column for column in self._raw if column.role == "operation"]
 
     def ids(self, column: Column, found: _Found) -> Ids:
         def read(faults: Faults) -> Ids:
@@ -166,15 +182,19 @@ class _Values:
         result: Labels = self._once(column, column, lambda faults: Labels.read(self._raw[column], faults), found)
         return result
 
-    def amounts(self, column: Column, found: _Found) -> np.ndarray:
-        def read(faults: Faults) -> np.ndarray:
-            amounts, new = read_amounts(
-                tidied(self._raw[column], faults), self._source.amount_scale, self._source.decimal
-            )
-            faults += new
-            return amounts
+    def amounts(self, column: Column, found: _Found) -> tuple[np.ndarray, np.ndarray | None]:
+        """With the rows that have none."""
 
-        return np.asarray(self._once(column, column, read, found), np.int64)
+        def read(faults: Faults) -> tuple[np.ndarray, np.ndarray | None]:
+            text = tidied(self._raw[column], faults)
+            amounts, new = read_amounts(text, self._source.scale, self._source.decimal)
+            remarks = {fault: rows for fault, rows in new if fault in (NO_AMOUNT, COARSELY_ROUNDED)}
+            faults += [(fault, rows) for fault, rows in new if fault not in remarks]
+            self.counts |= Counter({fault.cause: int(rows.sum()) for fault, rows in remarks.items()})
+            return amounts, remarks.get(NO_AMOUNT)
+
+        result: tuple[np.ndarray, np.ndarray | None] = self._once(column, column, read, found)
+        return result
 
     def times(self, columns: tuple[Column, ...], zone: str, found: _Found) -> np.ndarray:
         def read(faults: Faults) -> np.ndarray:
@@ -210,6 +230,14 @@ def _joined(parts: list[pa.Array]) -> pa.Array:
     if pa.types.is_timestamp(date.type):
         date = date.cast(pa.date32())
     return pc.binary_join_element_wise(date.cast(pa.string()), clock.cast(pa.string()), " ")
+
+
+def _changes(values: _Values, selection: Selection) -> _Found:
+    """None if the question names the operation, as a filter or a key: its author has chosen what counts."""
+    named = {plain_name(column.name) for column in selection.columns}
+    if any(plain_name(column.name) in named for column in values.operations):
+        return []
+    return [(column, CHANGE, is_a_change(column, values.labels(column, []))) for column in values.operations]
 
 
 def _unfit(selection: Selection, grid: Grid, events: Events) -> _Found:

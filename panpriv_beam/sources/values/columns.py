@@ -8,7 +8,7 @@ import pyarrow as pa
 @dataclass(frozen=True)
 class Column:
     role: str
-    """How its values are read: as an id, time, amount or key. Those of `where` are read as keys."""
+    """How its values are read: as an id, time, amount, key or a change log's operation. Those of `where` are keys."""
     name: str
     setting: str = field(compare=False)
     """Where the job file names it, such as fields.id."""
@@ -35,6 +35,8 @@ class Selection:
     """Of the times that name none."""
     main_time: tuple[Column, ...] = ()
     """The job's time, which another question reads if this one has its own. It opens this one's windows too."""
+    counts_repeats: bool = False
+    """Whether an event that is read twice changes a result, as it does a sum and does not a distinct count."""
 
     @property
     def columns(self) -> list[Column]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panpriv_beam.cells.ids import canonical
-from panpriv_beam.partitioning.keys import SEPARATOR, placed, positions
+from panpriv_beam.partitioning.keys import parts_of, placed, positions
 from panpriv_beam.sources.values.columns import Column
 from panpriv_beam.sources.values.faults import Faults
 from panpriv_beam.sources.values.matching import Matching
@@ -62,7 +62,7 @@ class KeyFinder:
 
     def __init__(self, keys: tuple[str, ...], columns: Sequence[Column], is_filter: bool = False) -> None:
         self._keys = pa.array(keys, pa.string())
-        parts = [keys] if len(columns) == 1 else list(zip(*(key.split(SEPARATOR) for key in keys), strict=True))
+        parts = list(zip(*(parts_of(key, len(columns)) for key in keys), strict=True))
         self._spellings = [Spellings(values) for values in parts]
         self.matchings = [Matching(column, values, is_filter) for column, values in zip(columns, parts, strict=True)]
 
@@ -80,7 +80,7 @@ class KeyFinder:
 
 def unlisted(columns: list[Labels]) -> tuple[np.ndarray, pa.Array | None]:
     """For keys that are to be found: each row's position, and the labels that it is among."""
-    distinct = [_composed(labels.distinct) for labels in columns]
+    distinct = [_TRUTHS.as_listed(_composed(labels.distinct)) for labels in columns]
     if len(columns) > 1:
         return placed([text.take(labels.rows) for text, labels in zip(distinct, columns, strict=True)], None)
     found, text = placed(distinct, None)
@@ -97,6 +97,9 @@ def _spellings(value: str) -> tuple[str, ...]:
     if value in _TRUTH_SPELLINGS:
         return _TRUTH_SPELLINGS[value]
     return unicodedata.normalize("NFC", value), unicodedata.normalize("NFD", value)
+
+
+_TRUTHS = Spellings(["true", "false"])
 
 
 def _encoded(column: pa.Array, faults: Faults) -> pa.DictionaryArray:

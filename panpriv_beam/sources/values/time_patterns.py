@@ -7,7 +7,7 @@ import re
 from panpriv_beam.errors import PanprivError, suggestion
 
 EPOCH_UNITS = {"epoch_seconds": 10**9, "epoch_millis": 10**6, "epoch_micros": 10**3, "epoch_nanos": 1}
-NAMED = (*EPOCH_UNITS, "excel")
+NAMED = (*EPOCH_UNITS, "epoch_days", "excel")
 
 _NEEDS = [
     ("p", "I", "%p is ignored without %I. Write %I for the hour from 1 to 12, in place of %H"),

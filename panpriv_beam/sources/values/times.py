@@ -48,6 +48,11 @@ _ABBREVIATED = re.compile(r"\b(?!UTC|GMT|OCT|SAT|SEPT)[A-Z]{2,4}T\b")
 _MONTH_AND_DAY = "(0[1-9]|1[012])(0[1-9]|[12][0-9]|3[01])"
 _COMPACT_DATE = re.compile(rf"((19|20|21)[0-9]{{2}}|[23][0-9]){_MONTH_AND_DAY}|20[0-9]{{2}}[0-3][0-9]{{4}}$")
 _LEAST_DECIMALS = 7  # Spreadsheets and printf keep five or six.
+_COUNTS_OF_DAYS = {
+    "excel": (dt.datetime(1899, 12, 30), range(61, 120_000)),
+    "epoch_days": (dt.datetime(1970, 1, 1), range(-30_000, 90_000)),
+}
+"""Each with its day zero, and the numbers that it can have. Like dates, they are in the local time."""
 _END_OF_1970 = 365 * 86_400 * 10**6
 
 _MISSING = Fault("bad_time", "The time is missing.")
@@ -100,6 +105,10 @@ def read_times(column: pa.Array, pattern: str | None, timezone: str) -> tuple[np
         read = functools.partial(_one, pattern=pattern, timezone=timezone)
         times, faults = each_distinct(column.cast(pa.string()), read)
     return times, [*faults, (ABSURD, (times < EARLIEST) | (times >= LATEST))]
+
+
+def is_a_time(text: str, pattern: str | None) -> bool:
+    return not isinstance(_one(text, pattern, "UTC"), Fault)
 
 
 def _from_timestamps(column: pa.Array, timezone: str) -> np.ndarray:
@@ -172,10 +181,11 @@ def _one(text: str | None, pattern: str | None, timezone: str) -> int | Fault:
 def _from_number(number: Decimal, pattern: str | None, timezone: str) -> int | Fault:
     if abs(number) >= 10**19:
         return ABSURD
-    if pattern == "excel":
-        if not 61 <= number < 120_000:
+    if pattern in _COUNTS_OF_DAYS:
+        day_zero, days = _COUNTS_OF_DAYS[pattern]
+        if not days.start <= number < days.stop:
             return ABSURD
-        return _instant(dt.datetime(1899, 12, 30) + dt.timedelta(milliseconds=round(number * 86_400_000)), timezone)
+        return _instant(day_zero + dt.timedelta(milliseconds=round(number * 86_400_000)), timezone)
     digits = str(int(number))
     unit = EPOCH_UNITS.get(pattern or "")
     if unit and _looks_misread(digits, unit):

@@ -1,0 +1,225 @@
+"""Finds a delimited file's header and its delimiter.
+
+Why privacy needs it: a row must not be able to take the header's place. So the header is the *first* line that names
+the job's columns, and that line alone gives the delimiter. What lies below can stop the job, but not change the choice.
+"""
+
+import contextlib
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from panpriv_beam.errors import PanprivError
+from panpriv_beam.sources.formats import delimited_records as records
+from panpriv_beam.sources.formats.batch import Request, no_column, positions
+from panpriv_beam.sources.formats.delimited_header import RULE, Header, log_fields
+from panpriv_beam.sources.formats.delimited_quotes import UnclearRecord
+from panpriv_beam.sources.formats.delimited_records import SPACES, Cell
+from panpriv_beam.sources.values.columns import Column, plain_name
+
+_TITLE_LINES = 100
+_SAMPLE_BYTES = 2**20
+_DELIMITERS = ",;\t|"
+_TYPE = re.compile(
+    r"(nullable\(|lowcardinality\(|system\.)*(u?int\d*|(tiny|small|big|huge)int|integer|long|float\d*|double|real|number"
+    r"|numeric|decimal\d*|(fixed)?string|str|text|n?(var)?char2?|bool(ean)?|date\d*|datetime\d*|time(stamp)?(tz)?|uuid"
+    r"|guid|ipv[46]|object|category|enum\d*|array|map|json|binary|bytes|blob|dynamic)([(\[].*)?\)*",
+    re.IGNORECASE,
+)
+_LOGFMT = re.compile(r"(?:^| )[\w.]+=\S.* [\w.]+=")
+_SEVERAL_DELIMITERS = "Its rows can be split in more than one way. Set input.delimiter."
+
+
+class _Sample(NamedTuple):
+    """The start of a file."""
+
+    text: bytes
+    is_all: bool
+
+    def below(self, header: Header) -> bytes:
+        """In whole lines."""
+        body = self.text[header.size_in(self.text) :] + header.line_end * self.is_all
+        return body[: body.rfind(header.line_end) + 1]
+
+    def rows(self, header: Header) -> list[list[str]]:
+        """The first below this header, as far as their quotes are clear."""
+        lines = self.below(header).split(header.line_end)[:-1]
+        if header.is_log:
+            of_first_fields = itertools.dropwhile(_is_a_directive, lines)
+            lines = list(itertools.takewhile(lambda line: not line.startswith(b"#"), of_first_fields))
+        with contextlib.suppress(UnclearRecord):
+            standard, _ = header.standard(header.line_end.join([*lines[:_TITLE_LINES], b""]), is_all=False)
+            return [record.values for record in header.records(standard) if not records.is_blank(record.values)]
+        return []
+
+    def share_that_fits(self, header: Header) -> float:
+        rows = self.rows(header)
+        return sum(map(header.dialect.fits, rows)) / len(rows) if rows else 1.0
+
+
+def find_header(head: bytes, request: Request) -> Header:
+    """It may lack columns that are optional, or that lie within another."""
+    sample = _Sample(head[:_SAMPLE_BYTES], is_all=len(head) <= _SAMPLE_BYTES)
+    header = _declared(sample, request) if request.source.columns else _by_its_names(sample, request)
+    may_be_unquoted = not header.cells and header.line_end == b"\n" and header.dialect.may_be_unquoted
+    if may_be_unquoted and header.quotes.shows_no_quoting(sample.below(header), sample.is_all):
+        return replace(header, has_line_breaks=False)  # That settles only records at which the job would have stopped.
+    return header
+
+
+def has_header(text: bytes, request: Request) -> bool:
+    """Whether some line names the job's columns, between delimiters."""
+    return any(not header.cells for header in _candidates(_first_lines(text), request))
+
+
+def _first_lines(text: bytes) -> list[str]:
+    return [records.decoded(line) for line in text[:_SAMPLE_BYTES].splitlines(True)[:_TITLE_LINES]]
+
+
+def _declared(sample: _Sample, request: Request) -> Header:
+    """For a file with no header. Its true delimiter fits every row, so if only one fits, it is that."""
+    source, names = request.source, request.source.columns or ()
+    ending = b"\r" if b"\r" in sample.text and b"\n" not in sample.text else b"\n"
+    unspaced = Header(source, ",", names, positions(request.columns, names), 0, line_end=ending)
+    spaced = replace(unspaced, delimiter=SPACES, cells=tuple(Cell(at, at, name) for at, name in enumerate(names)))
+    delimiters = source.delimiter or (_DELIMITERS + SPACES if len(names) > 1 else "\t")
+    options = [spaced if each == SPACES else replace(unspaced, delimiter=each) for each in delimiters]
+    shares = {option.delimiter: sample.share_that_fits(option) for option in options}
+    fitting = [option for option in options if shares[option.delimiter] >= 0.5]
+    if not fitting:
+        raise PanprivError(f"Its rows do not have the {len(names)} values that input.columns names. Correct that list.")
+    first, *others = fitting
+    if any(not other.cells or shares[SPACES] > shares[first.delimiter] for other in others):  # Times have spaces too.
+        raise PanprivError(_SEVERAL_DELIMITERS)
+    return first
+
+
+def _by_its_names(sample: _Sample, request: Request) -> Header:
+    lines = _first_lines(sample.text)
+    candidates = _candidates(lines, request)
+    header = next(candidates, None)
+    if header is None:
+        raise _no_header(lines, request)
+    while _may_be_a_title(header) and (later := _with_another_layout(header, candidates)):
+        if _is_a_title(header, later, lines):
+            header = later
+        elif sample.rows(later) and sample.share_that_fits(later) >= 0.5:
+            raise PanprivError(
+                f"Line {header.lines} or line {later.lines} could be its header. "
+                "Set input.delimiter, or remove the line that is not."
+            )
+    return _of_log(header, sample) if header.is_log else _with_what_is_beneath(header, lines)
+
+
+def _candidates(lines: list[str], request: Request) -> Iterator[Header]:
+    """In order, each line that names the columns that a file must have."""
+    for first in range(len(lines)):
+        naming = [header for header in _readings(lines, first, request) if _names_what_is_needed(header, request)]
+        if naming:
+            yield max(
+                naming, key=lambda each: (not each.cells, len(each.columns), 0 if each.cells else len(each.names))
+            )
+
+
+def _readings(lines: list[str], first: int, request: Request) -> Iterator[Header]:
+    """Of one line as a header. Each line starts afresh, since a title may hold a stray quote."""
+    source, line = request.source, lines[first]
+
+    def header(delimiter: str, names: Sequence[str], length: int = 1, cells: Sequence[Cell] = ()) -> Header:
+        ending = b"\r" if lines[first + length - 1].endswith("\r") else b"\n"
+        found = positions(request.columns, names)
+        return Header(source, delimiter, tuple(names), found, first + length, tuple(cells), line_end=ending)
+
+    if (names := log_fields(line)) and all(_is_a_directive(records.encoded(each)) for each in lines[:first]):
+        yield replace(header(" ", names), is_log=True, has_line_breaks=False)
+        return
+    for delimiter in (source.delimiter or _DELIMITERS).strip(SPACES):
+        record = next(records.delimited_records("".join(lines[first : first + 5]), delimiter))  # A name may be broken.
+        yield replace(header(delimiter, record.values, record.next_line), is_quoted=line.startswith('"'))
+    for wide_gaps in (True, False) if source.delimiter in (None, SPACES) else ():
+        cells = records.spaced_cells(line.expandtabs(), wide_gaps)
+        yield header(SPACES, [cell.text for cell in cells], cells=cells)
+
+
+def _names_what_is_needed(header: Header, request: Request) -> bool:
+    named = _named(header, request)
+    return bool(named) and all(column in named or column.name in request.optional for column in request.columns)
+
+
+def _named(header: Header, request: Request) -> list[Column]:
+    """A dotted name may lead into a column."""
+    outer = tuple(f"{plain_name(name)}." for name in header.names if name.strip())
+    return [each for each in request.columns if each in header.columns or plain_name(each.name).startswith(outer)]
+
+
+def _may_be_a_title(header: Header) -> bool:
+    return not header.is_log and (bool(header.cells) or header.is_one_column)
+
+
+def _with_another_layout(header: Header, candidates: Iterator[Header]) -> Header | None:
+    layout = header.delimiter, len(header.names), header.is_log
+    return next((each for each in candidates if (each.delimiter, len(each.names), each.is_log) != layout), None)
+
+
+def _is_a_title(header: Header, later: Header, lines: list[str]) -> bool:
+    """Words in prose, above a line that cannot be one of their rows, nor lie within a quoted value of one."""
+    if not header.cells or records.is_aligned(header.cells):
+        return False
+    between = lines[header.lines : later.lines - 1]
+    if '"' in "".join(between) or any(not line.endswith(header.line_end.decode()) for line in between):
+        return False
+    if later.line_end != header.line_end:  # It is a part of a line.
+        return False
+    (record,) = header.records(records.encoded(lines[later.lines - 1]))
+    return not header.dialect.fits(record.values)
+
+
+def _is_a_directive(line: bytes) -> bool:
+    return line.startswith(b"#") or not line.strip()
+
+
+def _of_log(header: Header, sample: _Sample) -> Header:
+    """Its values are separated by spaces or by tabs. The true one fits every row."""
+    if b"\t" not in sample.below(header):
+        return header
+    fitting = [each for each in "\t " if sample.share_that_fits(replace(header, delimiter=each)) >= 0.5]
+    if len(fitting) > 1 and not header.source.delimiter and (sample.rows(header) or not sample.is_all):
+        raise PanprivError(_SEVERAL_DELIMITERS)
+    return replace(header, delimiter=fitting[0] if len(fitting) == 1 else header.source.delimiter or " ")
+
+
+def _with_what_is_beneath(header: Header, lines: list[str]) -> Header:
+    """A rule and a row of types."""
+    for line in lines[header.lines : header.lines + 2]:
+        values = next(header.records(records.encoded(line[:4096]))).values
+        filled = [value.strip() for value in values if value.strip()]
+        if len(filled) == sum(bool(name.strip()) for name in header.names) and all(map(_TYPE.fullmatch, filled)):
+            if header.could_be_an_event(values):
+                raise PanprivError(
+                    f"Line {header.lines + 1} could be a row of types or an event. Name fields.time, which tells them "
+                    "apart. If it is types, you can also list the ID's type in input.missing_ids."
+                )
+            if not header.is_nobodys(values):
+                break
+            header = replace(header, types=frozenset(filled))
+        elif not RULE.fullmatch(line[:4096]):
+            break
+        header = replace(header, lines=header.lines + 1)
+    return header
+
+
+def _no_header(lines: list[str], request: Request) -> PanprivError:
+    if _LOGFMT.search("".join(lines[:1])[:4096]) and not request.source.delimiter:
+        return PanprivError("Its lines look like logfmt (name=value), which is not read here. Export it as JSON Lines.")
+    seen = [header for first in range(len(lines)) for header in _readings(lines, first, request)]
+    named = max((_named(header, request) for header in seen), key=len, default=[])
+    absent = [column for column in request.columns if column not in named]
+    needed = [column for column in absent if column.name not in request.optional]
+    if re.search("[\udc80-\udcff]", "".join(lines[:10])):
+        advice = ", or set input.encoding: the text is not UTF-8 but in another encoding, such as cp1252"
+    else:
+        advice = "; the file needs a header row or input.columns, and perhaps input.delimiter"
+    names = [name for header in seen if header.lines <= 10 for name in header.names]
+    return no_column((needed or absent)[0], names, advice)
