@@ -15,7 +15,7 @@ from panpriv_beam.errors import PanprivError
 from panpriv_beam.partitioning import windows
 from panpriv_beam.partitioning.grid import Grid
 from panpriv_beam.partitioning.shard import Result, Rows
-from panpriv_beam.sources.formats.delimited_records import delimited_records, is_blank
+from panpriv_beam.sources.formats.delimited.records import delimited_records, is_blank
 from panpriv_beam.sources.formats.text import marked_encoding
 from panpriv_beam.sources.values.columns import plain_name
 

@@ -14,8 +14,8 @@ from panpriv_beam.jobs.job import load_job
 from panpriv_beam.sources.files.pieces import find_pieces, input_files
 from panpriv_beam.sources.formats import text
 from panpriv_beam.sources.formats.batch import CannotSplit
-from panpriv_beam.sources.formats.delimited_header import Header
-from panpriv_beam.sources.formats.delimited_quotes import Quotes
+from panpriv_beam.sources.formats.delimited.header import Header
+from panpriv_beam.sources.formats.delimited.quotes import Quotes
 from panpriv_beam.sources.streams.messages import MessageDecoder
 from tests.sources import text_writers as writers
 

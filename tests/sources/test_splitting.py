@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from panpriv_beam import PanprivError
-from panpriv_beam.sources.formats import delimited, text
+from panpriv_beam.sources.formats import text
+from panpriv_beam.sources.formats.delimited import reader
 from panpriv_beam.sources.formats.json_objects import JsonColumns
 from tests.sources.reading import read_bytes
 
@@ -89,7 +90,7 @@ def test_csv(tmp_path, rows, line_end, piece_bytes):
     assert whole[0] == [(str(row[1]),) for row in rows]
     assert outcome(tmp_path, data.getvalue(), piece_bytes=piece_bytes, **options) == whole
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delimited, "_in_columns", lambda *_, **__: None)
+        patch.setattr(reader, "_in_columns", lambda *_, **__: None)
         assert outcome(tmp_path, data.getvalue(), **options) == whole
 
 

@@ -7,8 +7,8 @@ person's, so that is not written down. Each row is then read by itself.
 from panpriv_beam import storage
 from panpriv_beam.sources.files.pieces import input_files, request_for
 from panpriv_beam.sources.formats.access_log import access_log_parts
-from panpriv_beam.sources.formats.delimited import delimited_parts
-from panpriv_beam.sources.formats.delimited_finding import find_header
+from panpriv_beam.sources.formats.delimited.finding import find_header
+from panpriv_beam.sources.formats.delimited.reader import delimited_parts
 from panpriv_beam.sources.formats.detection import format_of
 from panpriv_beam.sources.values.cleaning import Cleaner
 

@@ -11,8 +11,8 @@ from panpriv_beam.sources.formats.access_log import above_an_access_log, access_
 from panpriv_beam.sources.formats.arrow_ipc import arrow_parts
 from panpriv_beam.sources.formats.avro import avro_parts
 from panpriv_beam.sources.formats.batch import Part, Request
-from panpriv_beam.sources.formats.delimited import delimited_parts
-from panpriv_beam.sources.formats.delimited_finding import has_header
+from panpriv_beam.sources.formats.delimited.finding import has_header
+from panpriv_beam.sources.formats.delimited.reader import delimited_parts
 from panpriv_beam.sources.formats.json_files import json_parts, opens_an_array
 from panpriv_beam.sources.formats.orc import orc_parts
 from panpriv_beam.sources.formats.parquet import parquet_parts

@@ -1,7 +1,7 @@
 """Reads CSV and its relatives in columns. Every value is read as text; nothing is typed by inference.
 
-`delimited_finding.py` finds the header, `delimited_quotes.py` where each record ends, and `delimited_rows.py` which
-records are no rows. Most blocks need neither of the last two: each line is a row, and Arrow reads them at once.
+`finding.py` finds the header, `quotes.py` where each record ends, and `rows.py` which records are no rows. Most blocks
+hold only plain rows, and Arrow reads those at once.
 """
 
 import functools
@@ -16,10 +16,10 @@ import pyarrow.csv
 from panpriv_beam import limits
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.sources.formats.batch import Batch, CannotSplit, Part, Request, no_column
-from panpriv_beam.sources.formats.delimited_finding import find_header
-from panpriv_beam.sources.formats.delimited_header import Header
-from panpriv_beam.sources.formats.delimited_quotes import UnclearRecord
-from panpriv_beam.sources.formats.delimited_rows import may_end_with_totals, may_hold_a_footer, one_by_one, suspects
+from panpriv_beam.sources.formats.delimited.finding import find_header
+from panpriv_beam.sources.formats.delimited.header import Header
+from panpriv_beam.sources.formats.delimited.quotes import UnclearRecord
+from panpriv_beam.sources.formats.delimited.rows import may_end_with_totals, may_hold_a_footer, one_by_one, suspects
 from panpriv_beam.sources.formats.text import Chunk, Cursor, Text, cuts, next_line, range_of
 
 
@@ -96,10 +96,10 @@ class _Reader:
             return None, 0
         header, is_all = self.header, self._cursor.at_end and self._is_last
         may_be_quick = not header.cells and not (is_all and may_end_with_totals(lines.data))
-        if may_be_quick and (regular := header.quotes.one_record_a_line(lines.data)):
+        if may_be_quick and (regular := header.quotes.regular(lines.data)):
             has_quoting = header.source.quoting != "none"
             if batch := _in_columns(lines._replace(data=regular), header, has_quoting=has_quoting):
-                return batch, len(lines.data)
+                return batch, len(regular)
         standard, taken = self._standard(lines, is_all)
         if may_be_quick and (batch := _in_columns(standard, header, has_quoting=True)):
             return batch, taken

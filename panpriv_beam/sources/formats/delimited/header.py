@@ -8,10 +8,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sources.formats import delimited_records as records
 from panpriv_beam.sources.formats.batch import positions
-from panpriv_beam.sources.formats.delimited_quotes import Dialect, Quotes, closed_between_spaces, quotes_of
-from panpriv_beam.sources.formats.delimited_records import Cell, Record
+from panpriv_beam.sources.formats.delimited import records
+from panpriv_beam.sources.formats.delimited.dialect import Dialect
+from panpriv_beam.sources.formats.delimited.quotes import Quotes, closed_between_spaces, quotes_of
+from panpriv_beam.sources.formats.delimited.records import Cell, Record
 from panpriv_beam.sources.settings import Input
 from panpriv_beam.sources.values.amounts import is_a_number
 from panpriv_beam.sources.values.columns import Column

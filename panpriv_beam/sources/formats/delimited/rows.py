@@ -15,10 +15,10 @@ import pyarrow.compute as pc
 
 from panpriv_beam.cells.hashing import spans
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sources.formats import delimited_records as records
 from panpriv_beam.sources.formats.batch import Batch
-from panpriv_beam.sources.formats.delimited_header import RULE, Header, is_a_name, log_fields
-from panpriv_beam.sources.formats.delimited_records import Record
+from panpriv_beam.sources.formats.delimited import records
+from panpriv_beam.sources.formats.delimited.header import RULE, Header, is_a_name, log_fields
+from panpriv_beam.sources.formats.delimited.records import Record
 from panpriv_beam.sources.formats.text import Chunk
 from panpriv_beam.sources.values.columns import RawColumns, plain_name
 from panpriv_beam.sources.values.faults import Fault
@@ -29,7 +29,7 @@ _WRONG_WIDTH = Fault(
 _FOOTER = re.compile(
     r"\(\d[\d,]* rows?(\(s\))?( affected| total)?\)|Fetched \d+ row\(s\).*"
     r"|\d[\d,]* (row|Row|record)(s|\(s\))? (selected|in set|fetched|returned|produced)\b.*"
-    r"|(Time( taken)?|Elapsed|Completion time): .*|\\\."
+    r"|(Time( taken)?|Elapsed): \d[\d.,:]*( ?(ms|s|sec|secs|seconds)\b.*)?|Completion time: \d{4}-\S*|\\\."
 )
 _FOOTER_SIGNS = (b" row", b" Row", b" record", b": ", b"\\.")
 _TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
@@ -162,7 +162,7 @@ def _is_no_row(values: list[str], is_odd: bool, header: Header) -> bool:
 def _row_of_totals(found: list[Record], header: Header, chunk: Chunk) -> Record | None:
     """The last row, if its first word is Total and it cannot be an event."""
     last = next((record for record in reversed(found) if not records.is_blank(record.values)), None)
-    if last is None or header.cells:
+    if last is None or header.cells or header.is_log:
         return None
     first_word = next((value.strip() for value in last.values[:-1] if value.strip()), "")
     if not _TOTAL.fullmatch(first_word):

@@ -4,7 +4,6 @@ Why privacy needs it: a row must not be able to take the header's place. So the 
 the job's columns, and that line alone gives the delimiter. What lies below can stop the job, but not change the choice.
 """
 
-import contextlib
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -12,11 +11,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sources.formats import delimited_records as records
 from panpriv_beam.sources.formats.batch import Request, no_column, positions
-from panpriv_beam.sources.formats.delimited_header import RULE, Header, log_fields
-from panpriv_beam.sources.formats.delimited_quotes import UnclearRecord
-from panpriv_beam.sources.formats.delimited_records import SPACES, Cell
+from panpriv_beam.sources.formats.delimited import records
+from panpriv_beam.sources.formats.delimited.header import RULE, Header, log_fields
+from panpriv_beam.sources.formats.delimited.quotes import StrayQuote, UnclearRecord
+from panpriv_beam.sources.formats.delimited.records import SPACES, Cell
 from panpriv_beam.sources.values.columns import Column, plain_name
 
 _TITLE_LINES = 100
@@ -49,14 +48,21 @@ class _Sample(NamedTuple):
         if header.is_log:
             of_first_fields = itertools.dropwhile(_is_a_directive, lines)
             lines = list(itertools.takewhile(lambda line: not line.startswith(b"#"), of_first_fields))
-        with contextlib.suppress(UnclearRecord):
-            standard, _ = header.standard(header.line_end.join([*lines[:_TITLE_LINES], b""]), is_all=False)
-            return [record.values for record in header.records(standard) if not records.is_blank(record.values)]
-        return []
+        standard, _ = header.standard(header.line_end.join([*lines[:_TITLE_LINES], b""]), is_all=False)
+        return [record.values for record in header.records(standard) if not records.is_blank(record.values)]
 
-    def share_that_fits(self, header: Header) -> float:
-        rows = self.rows(header)
-        return sum(map(header.dialect.fits, rows)) / len(rows) if rows else 1.0
+    def share_that_fits(self, header: Header, if_no_rows: float = 1.0) -> float:
+        """A file's true header and delimiter give 1."""
+        try:
+            rows = self.rows(header)
+        except UnclearRecord as error:
+            return 0.0 if isinstance(error, StrayQuote) else 1.0
+        return sum(map(header.dialect.fits, rows)) / len(rows) if rows else if_no_rows
+
+    def best_fitting(self, options: list[Header]) -> list[Header]:
+        """Those that tie, in order. None, unless they fit most rows."""
+        shares = list(map(self.share_that_fits, options))
+        return [option for option, share in zip(options, shares, strict=True) if share == max(*shares, 0.5)]
 
 
 def find_header(head: bytes, request: Request) -> Header:
@@ -79,21 +85,19 @@ def _first_lines(text: bytes) -> list[str]:
 
 
 def _declared(sample: _Sample, request: Request) -> Header:
-    """For a file with no header. Its true delimiter fits every row, so if only one fits, it is that."""
+    """For a file with no header. Its true delimiter fits every row, so if only one does, it is that."""
     source, names = request.source, request.source.columns or ()
     ending = b"\r" if b"\r" in sample.text and b"\n" not in sample.text else b"\n"
     unspaced = Header(source, ",", names, positions(request.columns, names), 0, line_end=ending)
     spaced = replace(unspaced, delimiter=SPACES, cells=tuple(Cell(at, at, name) for at, name in enumerate(names)))
     delimiters = source.delimiter or (_DELIMITERS + SPACES if len(names) > 1 else "\t")
     options = [spaced if each == SPACES else replace(unspaced, delimiter=each) for each in delimiters]
-    shares = {option.delimiter: sample.share_that_fits(option) for option in options}
-    fitting = [option for option in options if shares[option.delimiter] >= 0.5]
+    fitting = sample.best_fitting(options)
     if not fitting:
         raise PanprivError(f"Its rows do not have the {len(names)} values that input.columns names. Correct that list.")
-    first, *others = fitting
-    if any(not other.cells or shares[SPACES] > shares[first.delimiter] for other in others):  # Times have spaces too.
+    if sum(not option.cells for option in fitting) > 1:  # Spaces come last, since a time may have one.
         raise PanprivError(_SEVERAL_DELIMITERS)
-    return first
+    return fitting[0]
 
 
 def _by_its_names(sample: _Sample, request: Request) -> Header:
@@ -105,7 +109,7 @@ def _by_its_names(sample: _Sample, request: Request) -> Header:
     while _may_be_a_title(header) and (later := _with_another_layout(header, candidates)):
         if _is_a_title(header, later, lines):
             header = later
-        elif sample.rows(later) and sample.share_that_fits(later) >= 0.5:
+        elif sample.share_that_fits(later, if_no_rows=0) >= 0.5:
             raise PanprivError(
                 f"Line {header.lines} or line {later.lines} could be its header. "
                 "Set input.delimiter, or remove the line that is not."
@@ -184,10 +188,11 @@ def _of_log(header: Header, sample: _Sample) -> Header:
     """Its values are separated by spaces or by tabs. The true one fits every row."""
     if b"\t" not in sample.below(header):
         return header
-    fitting = [each for each in "\t " if sample.share_that_fits(replace(header, delimiter=each)) >= 0.5]
-    if len(fitting) > 1 and not header.source.delimiter and (sample.rows(header) or not sample.is_all):
+    declared = header.source.delimiter if header.source.delimiter in (" ", "\t") else None
+    fitting = sample.best_fitting([replace(header, delimiter=each) for each in declared or " \t"])
+    if len(fitting) > 1 and (sample.rows(header) or not sample.is_all):
         raise PanprivError(_SEVERAL_DELIMITERS)
-    return replace(header, delimiter=fitting[0] if len(fitting) == 1 else header.source.delimiter or " ")
+    return fitting[0] if fitting else header
 
 
 def _with_what_is_beneath(header: Header, lines: list[str]) -> Header:

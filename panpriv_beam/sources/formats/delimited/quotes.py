@@ -8,53 +8,29 @@ does, the record ends where it truly ends, and if several do, the job stops. No 
 
 import functools
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import AnyStr, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from panpriv_beam import limits
+from panpriv_beam.sources.formats.delimited.dialect import DOUBLED, ESCAPED, Dialect, Grammar, doubled
 from panpriv_beam.sources.formats.text import line_end
 
-_DOUBLED = rb'[^"]*+(?:""[^"]*+)*+'
-_ESCAPED = rb'[^"\\]*+(?:(?:\\.|"")[^"\\]*+)*+'
 _UNCLOSED_WORD = re.compile(rb'(?<![^\r\n])(?:[ \t]++|"(?:[^"\r\n]|"")*+"|[^\s"]\S*+)*+"')
 _BARE_RETURN = re.compile(rb"\r(?!\n)")
 _SWAPPED_LINE_ENDS = bytes.maketrans(b"\r\n", b"\n\r")
 _PLAIN_OR_DOUBLE = (
     "Set input.quoting to none if quotes in this file are plain text, or to double if values hold line breaks."
 )
-
-
-@dataclass(frozen=True)
-class Dialect:
-    delimiter: str
-    width: int
-    """How many names the header has."""
-    fewest: int
-    most: int
-    """Of the values in a row. A spare last delimiter, in the header or in a row, makes no difference."""
-    quoting: str | None = None
-    """As `input.quoting`."""
-    line_end: bytes = b"\n"
-    """The header's. The other kind ends a line only where the text around it is no row as a whole."""
-    has_line_breaks: bool = True
-    """Whether a quoted value may hold one."""
-    has_quoted_header: bool = False
-
-    def fits(self, values: Sequence[AnyStr]) -> bool:
-        return self.fewest <= len(values) <= self.most and not any(value.strip() for value in values[self.width :])
-
-    @property
-    def may_be_unquoted(self) -> bool:
-        """Tools write tab-separated values and lists of one column with no quoting, and do right."""
-        is_usual = self.delimiter == "\t" or self.fewest == 1 or not self.has_line_breaks
-        return self.quoting == "none" or (self.quoting is None and is_usual and not self.has_quoted_header)
+_SWALLOWS = f"opens a quote that swallows the lines after it. {_PLAIN_OR_DOUBLE}"
 
 
 class UnclearRecord(Exception):
     """In the first record of the text. Its argument ends a sentence that starts with the line."""
+
+
+class StrayQuote(UnclearRecord):
+    """No correct writer could have made this record."""
 
 
 class _Unfinished(Exception):
@@ -66,20 +42,11 @@ class _Reading(NamedTuple):
     standard: bytes
 
 
-def doubled(data: bytes) -> bytes:
-    """Rewrites Spark's \\" as "", which is as long. Behind an even number of backslashes, a quote is not escaped."""
-    if b'\\\\"' not in data:
-        return data.replace(b'\\"', b'""')
-    return re.sub(rb'(?<!\\)((?:\\\\)*+)\\"', rb'\1""', data)
-
-
 def closed_between_spaces(lines: bytes) -> bytes:
     """The first of these lines, up to one that ends within quotes. Between spaces, a value has no line break."""
-    if b'"' not in lines:
-        return lines
-    unclosed = filter(None, map(_UNCLOSED_WORD.search, {lines, doubled(lines)}))
-    end = min((match.start() for match in unclosed), default=len(lines))
-    if not end:
+    unclosed = _UNCLOSED_WORD.search(lines) if b'"' in lines else None
+    end = unclosed.start() if unclosed else len(lines)
+    if unclosed and not end:
         raise UnclearRecord(
             "opens a quote that it does not close. If quotes are plain text, set input.quoting to none."
         )
@@ -98,72 +65,55 @@ def _quoted(value: bytes) -> bytes:
     return b'"' + value.replace(b'"', b'""') + b'"'
 
 
-class _Grammar:
-    """Of one way to put a quote into a quoted value. A quote opens only at a value's start: in 12" pizza it is text."""
-
-    def __init__(self, delimiter: str, inside: bytes) -> None:
-        mark, padding = re.escape(delimiter).encode(), b"" if delimiter == " " else b" *+"
-        opening = padding + b'"'
-        quoted = opening + inside + b'"' + padding
-        value = rb"(?:%s|(?!%s)[^%s\n]*+)" % (quoted, opening, mark)
-        record = rb"%s(?:%s%s)*+\r*\n" % (value, mark, value)
-        unclosed = rb"(?:%s%s)*+%s%s\Z" % (value, mark, opening, inside)
-        sloppy_value = rb"(?:%s|(?!%s))[^%s\n]*+" % (quoted, opening, mark)
-        self.record, self.unclosed = re.compile(record, re.DOTALL), re.compile(unclosed, re.DOTALL)
-        self._records = re.compile(rb"(?:%s)*+" % record, re.DOTALL)
-        self.sloppy_record = re.compile(rb"%s(?:%s%s)*+\n" % (sloppy_value, mark, sloppy_value), re.DOTALL)
-        self._values = re.compile(rb"(?:(%s)|([^%s]*+))%s" % (quoted, mark, mark), re.DOTALL)
-        self._delimiter = delimiter.encode()
-
-    def is_well_formed(self, lines: bytes, is_all: bool = False) -> bool:
-        """Unless they are all, the last record may be unfinished."""
-        records = self._records.match(lines)
-        end = records.end() if records else 0
-        return end == len(lines) or (not is_all and bool(self.unclosed.match(lines, end)))
-
-    def values(self, record: bytes) -> list[tuple[bytes, bytes]]:
-        """Each is in the first place if it is quoted, and otherwise in the second."""
-        return self._values.findall(record.rstrip(b"\r\n") + self._delimiter)
-
-
 class Quotes:
     def __init__(self, dialect: Dialect) -> None:
         self._dialect, self._delimiter = dialect, dialect.delimiter.encode()
-        self._double, self._backslash = _Grammar(dialect.delimiter, _DOUBLED), _Grammar(dialect.delimiter, _ESCAPED)
+        self._double, self._backslash = Grammar(dialect.delimiter, DOUBLED), Grammar(dialect.delimiter, ESCAPED)
         self._grammars = {None: [self._double, self._backslash], "none": []}.get(dialect.quoting, [self._double])
         mark = re.escape(self._delimiter)
         value = rb'(?:"(?:[^"\\\r\n%s]++|""|\\(?!"))*+"|(?! *")[^%s\r\n]*+)' % (mark * dialect.may_be_unquoted, mark)
         line = rb'[^"\r\n]*+' if dialect.quoting == "none" else rb'[^"\r\n]*+|%s(?:%s%s)*+' % (value, mark, value)
         self._undisputed = re.compile(rb"(?:(?:%s)\r*\n|\r)*+" % line)
-        self._is_edge = np.isin(np.arange(256), list(self._delimiter + b'"\r\n'))
 
-    def one_record_a_line(self, data: bytes) -> bytes | None:
-        """The text with its quotes doubled, if it is plain to see that no quoted value holds a line end.
+    def regular(self, data: bytes) -> bytes:
+        """The whole records of these lines with their quotes doubled, if their ends are plain to see; or else nothing.
 
-        Where its lines also have the header's width, `standard` would give the same rows, or stop. This is far quicker.
+        Where they also have the header's width, `standard` would give the same rows, or stop. This is far quicker.
         """
-        quoting = self._dialect.quoting
-        if self._dialect.fewest == 1 and (self._dialect.line_end == b"\r" or _has_a_bare_return(data)):
-            return None
+        quoting, ending = self._dialect.quoting, self._dialect.line_end
+        if ending == b"\r" and (b'"' in data or self._dialect.fewest == 1):
+            return b""
+        if self._dialect.fewest == 1 and _has_a_bare_return(data):
+            return b""
         if quoting == "none" or b'"' not in data:
             return data
         if quoting == "double" or not _has_escapes(data):
-            return data if self._is_regular(data, data) else None
-        if not quoting and self._is_regular(data, data) and not self._backslash.is_well_formed(data):
-            return data
-        if self._is_regular(respelt := doubled(data), data) and (quoting or not self._double.is_well_formed(data)):
-            return respelt
-        return None
+            return self._by_turns(data, data)
+        if not quoting and (records := self._by_turns(data, data)) and not self._backslash.is_well_formed(data):
+            return records
+        records = self._by_turns(doubled(data), data)
+        return records if records and (quoting or not self._double.is_well_formed(data)) else b""
 
-    def _is_regular(self, data: bytes, as_written: bytes) -> bool:
-        """Whether quotes open and close by turns, each beside a delimiter, a line end or another quote."""
+    def _by_turns(self, data: bytes, as_written: bytes) -> bytes:
+        """Nothing, unless quotes open and close by turns, each beside a delimiter, a line end or another quote."""
         text = np.frombuffer(data, np.uint8)
-        quotes = np.flatnonzero(text == ord('"'))
-        opening, closing = quotes[::2], quotes[1::2]
-        is_open_at_line_end = quotes.searchsorted(np.flatnonzero(text == self._dialect.line_end[0])) & 1
-        if is_open_at_line_end.any() or (np.frombuffer(as_written, np.uint8)[opening] != ord('"')).any():
-            return False
-        return bool(self._is_edge[text[opening - 1]].all() and self._is_edge[text[closing + 1]].all())
+        quotes, line_ends = np.flatnonzero(text == ord('"')), np.flatnonzero(text == ord("\n"))
+        outside = quotes - 1  # The byte before one that opens, and after one that closes.
+        outside[1::2] += 2
+        if text.take(outside).tobytes().translate(None, self._delimiter + b'"\r\n'):
+            return b""
+        if as_written is not data and (np.frombuffer(as_written, np.uint8).take(quotes[::2]) != ord('"')).any():
+            return b""  # It was \" outside a quoted value.
+        last_lines = np.flatnonzero(quotes.searchsorted(line_ends) & 1 == 0)
+        if last_lines.size == line_ends.size:
+            return data
+        if not self._dialect.has_line_breaks:
+            return b""
+        edges, line_counts = np.append(0, line_ends[last_lines] + 1), np.diff(last_lines, prepend=-1)
+        long_records = np.flatnonzero(line_counts > (1 if self._dialect.may_be_unquoted else 2))
+        if any(self._swallows_rows(data[edges[at] : edges[at + 1]]) for at in long_records.tolist()):
+            return b""
+        return data[: edges[-1]]
 
     def standard(self, data: bytes, is_all: bool) -> tuple[bytes, int]:
         """The first records of some whole lines, line for line, and how many bytes they took up.
@@ -227,7 +177,8 @@ class Quotes:
             )
         if readings:
             (reading,) = readings
-            self._check_swallows_no_rows(bytes(data[at : reading.end]))
+            if self._swallows_rows(bytes(data[at : reading.end])):
+                raise UnclearRecord(_SWALLOWS)
             return reading
         if self._dialect.may_be_unquoted and self._fits_unquoted(line):
             return self._unquoted(line, at)
@@ -245,14 +196,15 @@ class Quotes:
         if not match and not is_all:
             raise _Unfinished
         if not match:
-            raise UnclearRecord(f"opens a quote that is never closed. {_PLAIN_OR_DOUBLE}")
+            raise StrayQuote(f"opens a quote that is never closed. {_PLAIN_OR_DOUBLE}")
         record = bytes(match[0])
         if record != line and not self._double.record.match(record):
-            raise UnclearRecord(f"opens a quote that swallows the lines after it. {_PLAIN_OR_DOUBLE}")
-        self._check_swallows_no_rows(record)
+            raise StrayQuote(_SWALLOWS)
+        if self._swallows_rows(record):
+            raise UnclearRecord(_SWALLOWS)
         return _Reading(match.end(), record)
 
-    def _reading(self, grammar: _Grammar, record: bytes, end: int) -> _Reading | None:
+    def _reading(self, grammar: Grammar, record: bytes, end: int) -> _Reading | None:
         values = grammar.values(record)
         self._check_is_one_line([bare for _, bare in values])
         if not self._dialect.fits([quoted or bare for quoted, bare in values]):
@@ -275,16 +227,15 @@ class Quotes:
     def _fits_unquoted(self, line: bytes) -> bool:
         return self._dialect.fits(line.split(self._delimiter))
 
-    def _check_swallows_no_rows(self, record: bytes) -> None:
-        """Stops if the lines of one record would be rows, were its quotes plain text."""
+    def _swallows_rows(self, record: bytes) -> bool:
+        """Whether the lines of one record would be rows, were its quotes plain text."""
         if self._dialect.quoting or record.count(b"\n") == 1:
-            return
+            return False
         fitting = [self._fits_unquoted(line) for line in record.split(b"\n") if line.strip()]
         inner = fitting[1:-1]
         ends_fit = fitting[0] and fitting[-1]
         mostly_fit = bool(inner) and sum(inner) >= 0.8 * len(inner) and (ends_fit or sum(inner) >= 10)
-        if mostly_fit or (self._dialect.may_be_unquoted and all(fitting)):
-            raise UnclearRecord(f"opens a quote that swallows the lines after it. {_PLAIN_OR_DOUBLE}")
+        return mostly_fit or (self._dialect.may_be_unquoted and all(fitting))
 
     def record_start(self, window: bytes) -> int | None:
         """In text from a line's start, an offset that starts a record however the text before it is quoted.

@@ -1,0 +1,1 @@
+"""CSV and its relatives. `reader.py` is the way in."""
