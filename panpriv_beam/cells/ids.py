@@ -89,7 +89,7 @@ def canonical_text(values: Iterable[Any], setting: str) -> tuple[str, ...]:
     except (PanprivError, UnicodeError):
         raise PanprivError(f"{setting} must list text or whole numbers.") from None
     if not text or column.null_count:
-        raise PanprivError(f"{setting} must list at least one value, and no missing one.")
+        raise PanprivError(f"{setting} must list at least one value, and no missing one. For an empty one, write ''.")
     if len(set(text)) < len(text):
         raise PanprivError(f"{setting} lists a value twice (7, '7' and '7.0' are the same). Remove the repeat.")
     return text

@@ -52,6 +52,7 @@ def cleaned_rows(batch: Batch, name: str, cleaner: Cleaner, counts: Counter[str]
     if any(look_rounded(each.ids.column) for each in events.by_question):
         counts[ROUNDED_IDS] += 1
     counts["rows"] += size
+    counts.update(batch.notes)
     return events
 
 

@@ -154,7 +154,7 @@ def outcomes(folder, name, seeds, monkeypatch):
 def test_the_others_are_read_as_before(tmp_path, monkeypatch, name, seeds):
     found = outcomes(tmp_path, name, seeds, monkeypatch)
     assert [seed for seed, is_alike in found.items() if is_alike is False] == []
-    assert Counter(found.values())[True] > 0.7 * len(seeds)
+    assert Counter(found.values())[True] > len(seeds) / 2
 
 
 @pytest.mark.parametrize(

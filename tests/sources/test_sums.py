@@ -2,11 +2,13 @@
 
 import json
 import random
+import re
 from decimal import Decimal
 
 import pandas as pd
 import pyarrow as pa
 import pytest
+import yaml
 
 import panpriv_beam as pp
 from tests.sources.counting import SUM, job_on, published, refusal
@@ -118,8 +120,9 @@ def test_a_change_log_is_summed_only_as_far_as_where_chooses(panpriv, kind, writ
     fields, inserts = {"id": prefix + "user", "amount": prefix + "n"}, [record(row, insert) for row in INSERTS]
     for change in changes:
         data = write(pa.Table.from_pylist([*inserts, record(INSERTS[0], change)]))
-        assert "change log" in refusal(panpriv, data, fields, SUM)
-    assert published(panpriv, data, fields, SUM, where={field: insert}) == 17
+        assert (advice := re.search(r"change log.*(where: \{.*?\})", refusal(panpriv, data, fields, SUM)))
+    assert list(yaml.safe_load(advice[1])["where"]) == [field]
+    assert published(panpriv, data, fields, SUM, **yaml.safe_load(advice[1])) == 17
     assert published(panpriv, data, {"id": fields["id"]}) == 2
     assert published(panpriv, write(pa.Table.from_pylist(inserts)), fields, SUM) == 17
 

@@ -1,5 +1,6 @@
 """Rows that look like a header, a footer or a quote's end, and what is then published."""
 
+import pandas as pd
 import pytest
 
 from tests.sources.counting import SUM, published, refusal
@@ -48,6 +49,10 @@ def test_a_later_header_is_followed_where_it_cannot_be_an_event(panpriv, later):
         ("user,query\ntext,string\na,shoes\n", "Line 2 could be a row of types"),
         ('user\tquery\na\t"5 inch\nb\t7 inch"\n', "Line 2 opens a quote"),
         ('user,query\na,"C:\\"\nb,c"\n', r"Line 2 has \""),
+        ("user,query,2023\na,shoes,1\nquery,user,2024\nshoes,b,1\n", "Line 3 could be a header"),
+        ("user,query,n\na,shoes,1\nTotal,,1\n\n(2 rows)\n", "Line 3 could be a row of totals"),
+        ("User,admin,\n\nday,user,n\nmon,a,1\n", "could be its header"),
+        ("user note\na x\nb x\neve a\tuser\tc d\neve\tz\tc\n", "could be its header"),
         ("user\na\nb\rc\n", "one ID or two"),
         ("user\nuser;query\na;shoes\n", "could be its header"),
     ],
@@ -60,6 +65,7 @@ def test_a_time_or_missing_ids_tells_a_row_of_totals_from_a_user(panpriv):
     fields = {"id": "user", "amount": "n"}
     assert published(panpriv, f"user,n,at\na,5,{DAY}\nTotal,5,\n", fields | {"time": "at"}, SUM) == 5
     assert published(panpriv, f"user,n,at\na,5,{DAY}\nTotal,2,{DAY}\n", fields | {"time": "at"}, SUM) == 7
+    assert "starts with Total: 1" in panpriv.err
     assert published(panpriv, "user,n\na,5\nTotal,5\n", fields, SUM, {"missing_ids": "Total"}) == 5
 
 
@@ -70,6 +76,33 @@ def test_one_quote_changes_no_other_key(panpriv, place, typed):
     log = f"user\tquery\n{rows(usual, range(place))}x\t{typed}\n{rows(usual, range(place, 20))}"
     assert published(panpriv, log, BY_QUERY) == {"red shoes": 20}
     assert published(panpriv, log, ID) == 21
+
+
+@pytest.mark.parametrize("title", ["Group by,User\n\n", "Report;User;March\n", "Report by user\nMade on Monday\n"])
+def test_a_title_that_names_the_id_is_passed_over(panpriv, title):
+    assert published(panpriv, f"{title}user,at,n\na,{DAY},1\nb,{DAY},1\n", ID) == 2
+
+
+def test_a_word_may_come_twice_in_the_header_or_the_first_row(panpriv):
+    assert published(panpriv, "user\tuser name\tnote\na\tuser\tuser\nb\tx\tuser user\n", ID) == 2
+
+
+def test_two_quotes_in_a_plain_list_swallow_nobody(panpriv):
+    assert "input.quoting" in refusal(panpriv, 'user\n"a,b\nann\nc,d"\n', ID)
+
+
+def test_tabs_in_a_value_between_spaces_make_no_header(panpriv):
+    assert published(panpriv, "user note\neve a\tuser\tc\n" + rows("{} x", range(9)), ID) == 10
+
+
+def test_a_long_value_in_aligned_columns_is_no_part_of_the_id(panpriv):
+    frame = pd.DataFrame({"user": ["ann", "ann", "bob"], "city": ["Oslo", "Rio de Janeiro", "Oslo"], "n": [1, 50, 2]})
+    assert published(panpriv, frame.to_string(index=False), ID) == 2
+
+
+def test_half_an_emoji_is_a_bad_row(panpriv):
+    log = rows('{{"user": "{}", "query": "shoes"}}', range(9)) + '{"user": "eve", "query": "\\ud83d"}'
+    assert published(panpriv, log, BY_QUERY, source={"on_bad_row": "skip"}) == {"shoes": 9}
 
 
 def test_a_file_with_no_header_is_not_json_because_of_its_first_user(panpriv):

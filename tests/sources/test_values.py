@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from panpriv_beam.partitioning.windows import iso, micros
@@ -102,6 +102,7 @@ def test_iso_and_epoch_times_round_trip(moment, minutes):
         ],
         *[(text, 100, None, -525) for text in ("-$5.25", "$-5.25", "($5.25)", "$(5.25)", "-5,25 €", "(5,25 €)")],
         ("0.21000000000000002", 100, None, 21),
+        ("$ -", None, None, 0),
         ("7.000000000000001", None, None, 7),
         ("19.989999771118164", 100, None, 1999),
         ("0.125", 1000, None, 125),
@@ -121,7 +122,7 @@ def test_spellings_of_an_amount(text, scale, decimal, expected):
         *[(text, "not a number") for text in ("5 kg", "1,2,3", "0x10", "--5", ".", "5$5", "$5€", "free", "50¢")],
         *[(text, "finite") for text in ("inf", "-Infinity", "∞")],
         *[(text, "base64") for text in ("B88=", "AYag", "ZA==")],
-        *[(text, "adds nothing") for text in ("", None, "NaN", "NULL", "\\N", "$ -")],
+        *[(text, "adds nothing") for text in ("", None, "NaN", "NULL", "\\N")],
         ("2.55", "amount_scale"),
         ("9223372036854775808", "64 bits"),
     ],
@@ -130,12 +131,17 @@ def test_amounts_are_never_guessed(text, cause):
     assert cause in outcome(read_amounts, text, None, None)
 
 
+@example(575, 3, "100")
 @given(st.integers(-(10**12), 10**12), st.integers(0, 6), st.sampled_from(["1", "100", "0.000001", "0.25", "2.5"]))
 def test_under_a_scale_every_type_rounds_to_the_nearest(digits, decimals, scale):
     amount, factor = Decimal(digits).scaleb(-decimals), Fraction(scale)
-    columns = [pa.array([f"{amount:f}"]), pa.array([amount]), *[pa.array([digits])] * (decimals == 0)]
+    columns = [
+        pa.array([f"{amount:f}"]),
+        pa.array([amount]),
+        pa.array([float(amount)]),
+        *[pa.array([digits])] * (decimals == 0),
+    ]
     assert {read_amounts(column, factor, ".")[0][0] for column in columns} == {round(Fraction(amount) * factor)}
-    assert abs(read_amounts(pa.array([float(amount)]), factor, None)[0][0] - float(amount) * factor) <= 0.51
 
 
 @given(st.integers(-(10**17), 10**17), st.sampled_from([",.", ".,", " ,", "'."]))

@@ -33,11 +33,11 @@ def _as_a_word(value):
     return word if re.fullmatch(r'[^\s"]+', word) else '"' + word.replace('"', '""') + '"'
 
 
-def aligned(names, rows):
+def aligned(names, rows, pad=str.ljust, gap="  "):
     """As `column -t` does, which makes each column as wide as its widest value."""
     table = [[" ".join(value.replace("\0", " ").split()) for value in row] for row in [names, *rows]]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in table)
+    return "".join(gap.join(map(pad, row, widths)).rstrip() + "\n" for row in table)
 
 
 def _directives(names):
@@ -55,7 +55,9 @@ DELIMITED = {
 }
 SPACED = {
     "spaces": _lines(lambda row: " ".join(map(_as_a_word, row)) + "\n"),
+    "spaces, by Python's csv": by_csv(delimiter=" "),
     "aligned": aligned,
+    "aligned to the right": lambda names, rows: aligned(names, rows, str.rjust),
     "W3C": _lines(lambda row: " ".join(map(_as_a_word, row)) + "\n", _directives),
     "W3C with tabs": _lines(lambda row: "\t".join(map(_on_one_line, row)) + "\n", _directives),
 }

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.partitioning.table_shard import CLAMPED, IDS, ROWS, WITH_MORE_KEYS
 from panpriv_beam.partitioning.wholeness import window_name, withheld_in
+from panpriv_beam.sources.formats.batch import COUNTED_TOTALS
 from panpriv_beam.sources.rows import ROUNDED_IDS
 from panpriv_beam.sources.values.amounts import COARSELY_ROUNDED, NO_AMOUNT
 from panpriv_beam.sources.values.matching import MATCHED, NEARLY_MATCHED, near_miss_text
@@ -23,6 +24,10 @@ _COUNTS = {
 }
 _NOTES = {
     "uncommitted_files": "Files that were not read, since Spark's log of the folder does not list them: {count}.",
+    COUNTED_TOTALS: (
+        "Warning: Files that end with a row that starts with Total: {count}. It has an ID and a time, so it was "
+        "counted as an event. If it holds totals, remove it."
+    ),
     ROUNDED_IDS: (
         "Warning: Long numeric IDs end as if a spreadsheet or a float had rounded them. If so, different IDs have "
         "become one and the counts are low. Export the data again with that column as text."

@@ -9,6 +9,9 @@ from panpriv_beam.sources.settings import Input
 from panpriv_beam.sources.values.columns import Column, RawColumns, plain_name
 from panpriv_beam.sources.values.faults import Fault
 
+COUNTED_TOTALS = "rows_like_totals"
+"""A batch's note that a file's last row was read as an event, though it starts with Total."""
+
 
 class Request(NamedTuple):
     path: str
@@ -29,6 +32,8 @@ class Batch(NamedTuple):
     """The place and fault of each record that gave no row."""
     timezone: str | None = None
     """Of its times, if the format fixes one."""
+    notes: Sequence[str] = ()
+    """Names among the operator's counts, each to be raised by one."""
 
 
 class Part(NamedTuple):

@@ -66,6 +66,8 @@ def format_of(request: Request) -> tuple[Format | None, bytes]:
     for pattern, what in _REFUSED.items():
         if re.match(pattern, start, re.DOTALL):
             raise PanprivError(f"It is {what}")
+    if request.source.columns:
+        _check_encoding(start, request.source.encoding)
     text = Text(request.path, request.source.encoding, cut_line_end=b"\r")
     head = text.head()
     opening = b"".join(head[:4096].split())
@@ -82,9 +84,9 @@ def format_of(request: Request) -> tuple[Format | None, bytes]:
     opens_json, ending = opening.startswith(b"{") or opens_an_array(head), _JSON_ENDING.search(request.path)
     if source.json_prefix or (ending and (opens_json or ending[1].lower() != "json")):
         return json_parts, head
-    if source.columns:
-        _check_first_row(request, start, head)
-    elif opens_json:
+    if source.columns and re.match(rb'\s*(\[\s*)?\{\s*"', head):  # It may as well be the first person's text.
+        raise PanprivError("It starts like JSON, which has no use for input.columns. Remove that, or name it .json.")
+    if opens_json and not source.columns:
         return json_parts, head
     if is_undeclared and (above := above_an_access_log(head)) is not None and not has_header(above, request):
         return access_log_parts, head
@@ -93,11 +95,9 @@ def format_of(request: Request) -> tuple[Format | None, bytes]:
     return delimited_parts, head
 
 
-def _check_first_row(request: Request, start: bytes, head: bytes) -> None:
-    """A file with no header starts with one person's text, which must not choose the format or the encoding."""
-    if re.match(rb'\s*(\[\s*)?\{\s*"', head):
-        raise PanprivError("It starts like JSON, which has no use for input.columns. Remove that, or name it .json.")
-    marked, declared = marked_encoding(start), request.source.encoding
+def _check_encoding(start: bytes, declared: str | None) -> None:
+    """A file with no header starts with one person's text, which must not choose the encoding."""
+    marked = marked_encoding(start)
     if marked and marked != "utf-8-sig":
         has_a_mark = b"\xff" in start[:4]  # No UTF-8 text has that byte.
         if not (codecs.lookup(declared).name[:6] == marked[:6] if declared else has_a_mark):

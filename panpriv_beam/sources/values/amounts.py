@@ -43,7 +43,7 @@ _CURRENCY = (
     r"|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|TRY|ZAR)"
 )
 _WITH_CURRENCY = re.compile(rf"^([-+−(]?)\s*{_CURRENCY}\s*|(?<=[0-9)-])\s*{_CURRENCY}(?=[)-]?$)")
-_NUMBER = re.compile(r"([+-]?)([0-9.,'’ \xa0\u202f]{1,64})([eE][+-]?[0-9]{1,2})?")
+_NUMBER = re.compile(r"([+-]?)([0-9.,'’ \xa0\u202f]{1,64})([eE][+-]?[0-9]{1,3})?")
 _IN_BASE64 = re.compile(r"(?=.+[A-Z=])(?=.*[a-z0-9=])([A-Za-z0-9+/]{4})*[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{2}")
 _COARSE = 0.01
 
@@ -86,13 +86,12 @@ def _from_floats(values: np.ndarray, factor: Fraction | None) -> tuple[np.ndarra
     is_blank, is_infinite = np.isnan(values), np.isinf(values)
     is_large = np.abs(values.astype(np.float64)) >= 2**53 * denominator / numerator
     scaled = np.where(is_blank | is_large, 0, values).astype(np.float64) * numerator / denominator
-    whole = np.rint(scaled)
-    faults = [(NO_AMOUNT, is_blank), (_INFINITE, is_infinite), (_TOO_LARGE, is_large)]
-    if factor:
-        return whole.astype(np.int64), [*faults, (COARSELY_ROUNDED, _is_coarse(scaled, whole))]
-    # A product such as 100 × 0.07 is a few steps of a float away from its whole number.
-    slack = np.minimum(np.abs(scaled) * np.finfo(values.dtype).eps * 4, 0.05)
-    return whole.astype(np.int64), [*faults, (FRACTIONAL, abs(scaled - whole) > slack)]
+    # 0.575 is not a float, and 100 times it is a few steps of a float away from its decimal.
+    slack = np.minimum(np.abs(scaled) * np.finfo(values.dtype).eps * (1 if factor else 4), 0.05)
+    halves = np.floor(scaled) + 0.5
+    whole = np.rint(np.where(abs(scaled - halves) <= slack, halves, scaled))
+    remark = (COARSELY_ROUNDED, _is_coarse(scaled, whole)) if factor else (FRACTIONAL, abs(scaled - whole) > slack)
+    return whole.astype(np.int64), [(NO_AMOUNT, is_blank), (_INFINITE, is_infinite), (_TOO_LARGE, is_large), remark]
 
 
 def _is_coarse(exact: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -117,6 +116,8 @@ def _one(text: str | None, factor: Fraction | None, decimal: str | None) -> int 
 
 def _number(text: str, decimal: str | None) -> Fraction | Fault:
     bare = _WITH_CURRENCY.sub(r"\1", text, count=1)
+    if bare == "-" != text:  # A spreadsheet's accounting format writes zero as "$ -".
+        return Fraction(0)
     if not bare or bare.lower() in MISSING_WORDS:
         return NO_AMOUNT
     if not (match := _NUMBER.fullmatch(_with_plain_sign(bare))):

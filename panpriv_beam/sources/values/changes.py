@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,24 +12,29 @@ from panpriv_beam.sources.values.columns import Column, plain_name
 from panpriv_beam.sources.values.faults import Fault
 from panpriv_beam.sources.values.labels import Labels
 
-CHANGE = Fault(
-    "change",
-    "The row is an update or a delete in a change log, and would be counted as one more event. Say which operations "
-    "count with where, such as where: {op: [c, r]} for Debezium's inserts, or read the table's current rows.",
-    needs_setting=True,
+_ADVICE = (
+    "The row is an update or a delete in a change log, and would be counted as one more event. Name the operations "
+    "that count in where{example}, or read the table's current rows."
 )
+CHANGE = Fault("change", _ADVICE.format(example=""), needs_setting=True)
 
-_CHANGES = {
-    "op": ("u", "d", "t"),  # Debezium
-    "operationType": ("update", "replace", "delete"),  # MongoDB
-    "type": ("update", "delete", "UPDATE", "DELETE"),  # Maxwell and Canal
-    "__op": ("u", "d"),  # Debezium, flattened
-    "__deleted": ("true",),
-    "_change_type": ("update_preimage", "update_postimage", "delete", "UPDATE", "DELETE"),  # Delta, BigQuery
-    "METADATA$ACTION": ("DELETE",),  # Snowflake
-    "Op": ("U", "D", "u", "d"),  # AWS DMS
+
+class _Operations(NamedTuple):
+    inserts: str
+    changes: tuple[str, ...]
+
+
+_BY_FIELD = {
+    "op": _Operations("[c, r]", ("u", "d", "t")),  # Debezium
+    "operationType": _Operations("insert", ("update", "replace", "delete")),  # MongoDB
+    "type": _Operations("insert", ("update", "delete", "UPDATE", "DELETE")),  # Maxwell
+    "__op": _Operations("[c, r]", ("u", "d")),  # Debezium, flattened
+    "__deleted": _Operations("false", ("true",)),
+    "_change_type": _Operations("insert", ("update_preimage", "update_postimage", "delete", "UPDATE", "DELETE")),
+    "METADATA$ACTION": _Operations("INSERT", ("DELETE",)),  # Snowflake
+    "Op": _Operations("I", ("U", "D", "u", "d")),  # AWS DMS
 }
-"""The values that mean an update or a delete, by the name of the field that has the operation."""
+"""By the name of the field that has the operation."""
 
 _BESIDE = {"before": "op", "after": "op", "fulldocument": "operationType"}
 _IN_AN_ENVELOPE = re.compile(rf"(.*\.)?({'|'.join(_BESIDE)})\..+", re.IGNORECASE)
@@ -49,9 +55,12 @@ def other_operations(columns: Sequence[Column]) -> list[tuple[Column, ...]]:
     return [tuple(map(_column, names)) for names in groups]
 
 
-def is_a_change(column: Column, operations: Labels) -> np.ndarray:
-    changes = pa.array(_CHANGES[column.name.rpartition(".")[2]])
-    return np.asarray(pc.is_in(operations.distinct, changes)).take(operations.rows)
+def changes_in(column: Column, operations: Labels) -> tuple[Fault, np.ndarray]:
+    """With a mask of the rows that are updates or deletes."""
+    inserts, changes = _BY_FIELD[column.name.rpartition(".")[2]]
+    advice = _ADVICE.format(example=f", such as where: {{{column.name}: {inserts}}} for inserts")
+    is_a_change = np.asarray(pc.is_in(operations.distinct, pa.array(changes)))
+    return CHANGE._replace(advice=advice), is_a_change.take(operations.rows)
 
 
 def _column(name: str) -> Column:

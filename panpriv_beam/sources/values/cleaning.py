@@ -17,7 +17,7 @@ from panpriv_beam.partitioning.grid import Grid
 from panpriv_beam.partitioning.windows import DAY, SECOND
 from panpriv_beam.sources.settings import Input
 from panpriv_beam.sources.values.amounts import COARSELY_ROUNDED, NO_AMOUNT, read_amounts
-from panpriv_beam.sources.values.changes import CHANGE, is_a_change, operations_beside
+from panpriv_beam.sources.values.changes import changes_in, operations_beside
 from panpriv_beam.sources.values.columns import Column, RawColumns, Selection, plain_name
 from panpriv_beam.sources.values.faults import Fault, Faults
 from panpriv_beam.sources.values.identifiers import NO_ID, IdReader
@@ -237,7 +237,7 @@ def _changes(values: _Values, selection: Selection) -> _Found:
     named = {plain_name(column.name) for column in selection.columns}
     if any(plain_name(column.name) in named for column in values.operations):
         return []
-    return [(column, CHANGE, is_a_change(column, values.labels(column, []))) for column in values.operations]
+    return [(column, *changes_in(column, values.labels(column, []))) for column in values.operations]
 
 
 def _unfit(selection: Selection, grid: Grid, events: Events) -> _Found:

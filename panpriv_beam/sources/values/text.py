@@ -1,5 +1,7 @@
 """Makes a raw column of text fit to be read: checked to be UTF-8, and without the spaces around its values."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,6 +11,8 @@ from panpriv_beam.cells.hashing import spans
 from panpriv_beam.sources.values.faults import Fault, Faults
 
 _NOT_UTF8 = Fault("bad_text", "The text is not UTF-8. Set input.encoding, such as cp1252.", needs_setting=True)
+_HALF_A_PAIR = Fault("bad_text", "The text has half of a surrogate pair, as when an emoji is cut in two. Mend it.")
+_SURROGATE = re.compile(rb"\xed[\xa0-\xbf][\x80-\xbf]")
 _TOO_LONG = Fault("bad_text", f"The value is longer than {limits.ID_BYTES:,} bytes. Check the column's name.")
 _SPACES = " \t\r\n\x0b\x0c\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
 
@@ -39,7 +43,8 @@ def _checked(column: pa.Array, faults: Faults) -> pa.Array:
     except pa.ArrowInvalid:
         values = column.to_pylist()
         broken = np.array([value is not None and value.decode(errors="ignore").encode() != value for value in values])
-        faults.append((_NOT_UTF8, broken))
+        is_half = np.array([bool(value and _SURROGATE.search(value)) for value in values])
+        faults += [(_HALF_A_PAIR, broken & is_half), (_NOT_UTF8, broken & ~is_half)]
         return pc.if_else(broken, None, column).cast(pa.string())
 
 

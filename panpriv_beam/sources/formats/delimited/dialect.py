@@ -60,11 +60,11 @@ class Grammar:
         self._values = re.compile(rb"(?:(%s)|([^%s]*+))%s" % (quoted, mark, mark), re.DOTALL)
         self._delimiter = delimiter.encode()
 
-    def is_well_formed(self, lines: bytes, is_all: bool = False) -> bool:
-        """Unless they are all, the last record may be unfinished."""
+    def is_well_formed(self, lines: bytes) -> bool:
+        """The last record may be unfinished."""
         records = self._records.match(lines)
         end = records.end() if records else 0
-        return end == len(lines) or (not is_all and bool(self.unclosed.match(lines, end)))
+        return end == len(lines) or bool(self.unclosed.match(lines, end))
 
     def values(self, record: bytes) -> list[tuple[bytes, bytes]]:
         """Each is in the first place if it is quoted, and otherwise in the second."""

@@ -4,6 +4,7 @@ Why privacy needs it: a row must not be able to take the header's place. So the 
 the job's columns, and that line alone gives the delimiter. What lies below can stop the job, but not change the choice.
 """
 
+import contextlib
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -35,12 +36,11 @@ class _Sample(NamedTuple):
     """The start of a file."""
 
     text: bytes
-    is_all: bool
 
     def below(self, header: Header) -> bytes:
-        """In whole lines."""
-        body = self.text[header.size_in(self.text) :] + header.line_end * self.is_all
-        return body[: body.rfind(header.line_end) + 1]
+        """The lines that are known to be whole, or else the only one."""
+        body = self.text[header.size_in(self.text) :]
+        return body[: body.rfind(header.line_end) + 1] or body + header.line_end
 
     def rows(self, header: Header) -> list[list[str]]:
         """The first below this header, as far as their quotes are clear."""
@@ -67,10 +67,10 @@ class _Sample(NamedTuple):
 
 def find_header(head: bytes, request: Request) -> Header:
     """It may lack columns that are optional, or that lie within another."""
-    sample = _Sample(head[:_SAMPLE_BYTES], is_all=len(head) <= _SAMPLE_BYTES)
+    sample = _Sample(head[:_SAMPLE_BYTES])
     header = _declared(sample, request) if request.source.columns else _by_its_names(sample, request)
     may_be_unquoted = not header.cells and header.line_end == b"\n" and header.dialect.may_be_unquoted
-    if may_be_unquoted and header.quotes.shows_no_quoting(sample.below(header), sample.is_all):
+    if may_be_unquoted and header.quotes.shows_no_quoting(sample.below(header)):
         return replace(header, has_line_breaks=False)  # That settles only records at which the job would have stopped.
     return header
 
@@ -102,29 +102,39 @@ def _declared(sample: _Sample, request: Request) -> Header:
 
 def _by_its_names(sample: _Sample, request: Request) -> Header:
     lines = _first_lines(sample.text)
-    candidates = _candidates(lines, request)
-    header = next(candidates, None)
+    header = next(_candidates(lines, request), None)
     if header is None:
         raise _no_header(lines, request)
-    while _may_be_a_title(header) and (later := _with_another_layout(header, candidates)):
+    while later := _rival_of(header, lines, request):
         if _is_a_title(header, later, lines):
             header = later
         elif sample.share_that_fits(later, if_no_rows=0) >= 0.5:
             raise PanprivError(
-                f"Line {header.lines} or line {later.lines} could be its header. "
-                "Set input.delimiter, or remove the line that is not."
+                f"Line {header.lines} or line {later.lines} could be its header. Remove the one that is not, or split "
+                "the file there. If only one has the right delimiter, set input.delimiter."
             )
+        else:
+            break
     return _of_log(header, sample) if header.is_log else _with_what_is_beneath(header, lines)
 
 
 def _candidates(lines: list[str], request: Request) -> Iterator[Header]:
-    """In order, each line that names the columns that a file must have."""
-    for first in range(len(lines)):
-        naming = [header for header in _readings(lines, first, request) if _names_what_is_needed(header, request)]
-        if naming:
-            yield max(
-                naming, key=lambda each: (not each.cells, len(each.columns), 0 if each.cells else len(each.names))
-            )
+    return filter(None, (_candidate(lines, first, request) for first in range(len(lines))))
+
+
+def _later_candidates(lines: list[str], request: Request, firsts: range) -> Iterator[Header]:
+    for first in firsts:
+        with contextlib.suppress(PanprivError):  # A row may hold a column's name twice.
+            yield from filter(None, [_candidate(lines, first, request)])
+
+
+def _candidate(lines: list[str], first: int, request: Request) -> Header | None:
+    """The line as a header, if it names the columns that a file must have. Spaces come last, and wide gaps first."""
+    naming = [header for header in _readings(lines, first, request) if _names_what_is_needed(header, request)]
+    delimited = [header for header in naming if not header.cells]
+    if delimited:
+        return max(delimited, key=lambda header: (len(header.columns), len(header.names)))
+    return max(naming, key=lambda header: len(header.columns), default=None)
 
 
 def _readings(lines: list[str], first: int, request: Request) -> Iterator[Header]:
@@ -144,7 +154,8 @@ def _readings(lines: list[str], first: int, request: Request) -> Iterator[Header
         yield replace(header(delimiter, record.values, record.next_line), is_quoted=line.startswith('"'))
     for wide_gaps in (True, False) if source.delimiter in (None, SPACES) else ():
         cells = records.spaced_cells(line.expandtabs(), wide_gaps)
-        yield header(SPACES, [cell.text for cell in cells], cells=cells)
+        with contextlib.suppress(PanprivError):  # A word may come twice in prose, or in the names of columns.
+            yield header(SPACES, [cell.text for cell in cells], cells=cells)
 
 
 def _names_what_is_needed(header: Header, request: Request) -> bool:
@@ -158,26 +169,38 @@ def _named(header: Header, request: Request) -> list[Column]:
     return [each for each in request.columns if each in header.columns or plain_name(each.name).startswith(outer)]
 
 
-def _may_be_a_title(header: Header) -> bool:
-    return not header.is_log and (bool(header.cells) or header.is_one_column)
+def _rival_of(header: Header, lines: list[str], request: Request) -> Header | None:
+    """A later line that would be the header if this one were a title."""
+    if header.is_log:
+        return None
+    if header.cells or header.is_one_column:
+        later = _later_candidates(lines, request, range(header.lines, len(lines)))
+        return next((each for each in later if _layout(each) != _layout(header)), None)
+    blank = len(list(itertools.takewhile(lambda line: not line.strip(_DELIMITERS + " \r\n"), lines[header.lines :])))
+    following = next(_later_candidates(lines, request, range(header.lines + blank, len(lines))[:1]), None)
+    if following is None or following.cells or following.names == header.names:
+        return None
+    is_set_apart = bool(blank) or header.dialect.fewest < header.dialect.width
+    return following if _is_a_title(header, following, lines) or is_set_apart else None
 
 
-def _with_another_layout(header: Header, candidates: Iterator[Header]) -> Header | None:
-    layout = header.delimiter, len(header.names), header.is_log
-    return next((each for each in candidates if (each.delimiter, len(each.names), each.is_log) != layout), None)
+def _layout(header: Header) -> tuple[str, int, bool]:
+    return header.delimiter, len(header.names), header.is_log
 
 
 def _is_a_title(header: Header, later: Header, lines: list[str]) -> bool:
-    """Words in prose, above a line that cannot be one of their rows, nor lie within a quoted value of one."""
-    if not header.cells or records.is_aligned(header.cells):
+    """Whether the later line can be neither one of its rows nor a part of one, and it has next to no rows before."""
+    if header.is_one_column or records.is_aligned(header.cells) or later.line_end != header.line_end:
         return False
-    between = lines[header.lines : later.lines - 1]
-    if '"' in "".join(between) or any(not line.endswith(header.line_end.decode()) for line in between):
+    *between, last = lines[header.lines : later.lines]
+    if any('"' in line or not line.endswith(header.line_end.decode()) for line in between):
         return False
-    if later.line_end != header.line_end:  # It is a part of a line.
+    try:
+        standard, taken = header.standard(text := records.encoded("".join([*between, last])), is_all=False)
+    except UnclearRecord:
         return False
-    (record,) = header.records(records.encoded(lines[later.lines - 1]))
-    return not header.dialect.fits(record.values)
+    are_rows = [header.dialect.fits(each.values) and any(each.values) for each in header.records(standard)]
+    return taken == len(text) and not are_rows[-1] and sum(are_rows) <= 1
 
 
 def _is_a_directive(line: bytes) -> bool:
@@ -186,11 +209,11 @@ def _is_a_directive(line: bytes) -> bool:
 
 def _of_log(header: Header, sample: _Sample) -> Header:
     """Its values are separated by spaces or by tabs. The true one fits every row."""
-    if b"\t" not in sample.below(header):
+    if not re.search(rb"(?m)^[^#\n][^\n]*\t|^\t", sample.below(header)):
         return header
     declared = header.source.delimiter if header.source.delimiter in (" ", "\t") else None
     fitting = sample.best_fitting([replace(header, delimiter=each) for each in declared or " \t"])
-    if len(fitting) > 1 and (sample.rows(header) or not sample.is_all):
+    if len(fitting) > 1:
         raise PanprivError(_SEVERAL_DELIMITERS)
     return fitting[0] if fitting else header
 
@@ -204,7 +227,8 @@ def _with_what_is_beneath(header: Header, lines: list[str]) -> Header:
             if header.could_be_an_event(values):
                 raise PanprivError(
                     f"Line {header.lines + 1} could be a row of types or an event. Name fields.time, which tells them "
-                    "apart. If it is types, you can also list the ID's type in input.missing_ids."
+                    "apart. If it is types, you can also add the ID's type to input.missing_ids, which replaces the "
+                    "default list."
                 )
             if not header.is_nobodys(values):
                 break

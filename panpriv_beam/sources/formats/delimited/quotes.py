@@ -125,11 +125,11 @@ class Quotes:
             return text.translate(_SWAPPED_LINE_ENDS), taken
         return self._standard(data, is_all) if b'"' in data or b"\r" in data else (data, len(data))
 
-    def shows_no_quoting(self, lines: bytes, is_all: bool) -> bool:
+    def shows_no_quoting(self, lines: bytes) -> bool:
         """Whether each line is a row as it stands, and their quotes cannot be those of a writer that quotes."""
         if b'"' not in lines or not all(map(self._fits_unquoted, filter(bytes.strip, lines.split(b"\n")))):
             return False
-        return not any(grammar.is_well_formed(lines, is_all) for grammar in self._grammars)
+        return not any(grammar.is_well_formed(lines) for grammar in self._grammars)
 
     def _standard(self, text: bytes, is_all: bool) -> tuple[bytes, int]:
         data = bytearray(doubled(text) if self._dialect.quoting == "backslash" else text)
@@ -231,6 +231,8 @@ class Quotes:
         """Whether the lines of one record would be rows, were its quotes plain text."""
         if self._dialect.quoting or record.count(b"\n") == 1:
             return False
+        if self._dialect.fewest == 1 and self._dialect.may_be_unquoted:
+            return True
         fitting = [self._fits_unquoted(line) for line in record.split(b"\n") if line.strip()]
         inner = fitting[1:-1]
         ends_fit = fitting[0] and fitting[-1]

@@ -19,7 +19,13 @@ from panpriv_beam.sources.formats.batch import Batch, CannotSplit, Part, Request
 from panpriv_beam.sources.formats.delimited.finding import find_header
 from panpriv_beam.sources.formats.delimited.header import Header
 from panpriv_beam.sources.formats.delimited.quotes import UnclearRecord
-from panpriv_beam.sources.formats.delimited.rows import may_end_with_totals, may_hold_a_footer, one_by_one, suspects
+from panpriv_beam.sources.formats.delimited.rows import (
+    TAIL_BYTES,
+    may_end_with_totals,
+    may_hold_a_footer,
+    one_by_one,
+    suspects,
+)
 from panpriv_beam.sources.formats.text import Chunk, Cursor, Text, cuts, next_line, range_of
 
 
@@ -83,12 +89,11 @@ class _Reader:
                 yield batch._replace(timezone="UTC") if self.header.is_log else batch
 
     def _whole_lines(self, chunk: Chunk) -> Chunk:
-        """Until the end, the last line with text in it waits, since it may be the file's row of totals."""
+        """Until the end, the last few wait, since they may hold the file's row of totals."""
         data, ending = chunk.data, self.header.line_end
         if self._cursor.at_end:
             return chunk._replace(data=data if data.endswith(ending) else data[:-1] + ending)
-        tail = data[-4096:]
-        return chunk._replace(data=data[: data.rfind(ending, 0, len(data) - len(tail) + len(tail.rstrip())) + 1])
+        return chunk._replace(data=data[: data.rfind(ending, 0, max(len(data) - TAIL_BYTES, 0)) + 1])
 
     def _next(self, lines: Chunk) -> tuple[Batch | None, int]:
         """The rows at the start of these lines, and how many bytes they take up."""

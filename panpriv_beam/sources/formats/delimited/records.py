@@ -68,9 +68,14 @@ def spaced_records(text: str, headings: Sequence[Cell]) -> Iterator[Record]:
     """Each line is split by itself, with only the headings to go by."""
     has_wide_gaps = is_aligned(headings)
     for number, line in enumerate(io.StringIO(text, newline=None)):
-        line = line.expandtabs()
-        values = _aligned_values(line, headings) if has_wide_gaps else _texts(spaced_cells(line, wide_gaps=False))
+        values = _aligned_values(line.expandtabs(), headings) if has_wide_gaps else _words(line, len(headings))
         yield Record(number, number + 1, values)
+
+
+def _words(line: str, count: int) -> list[str]:
+    """A writer that puts one space between values may leave a value empty, or a tab in it."""
+    values = next(delimited_records(line, SPACES)).values
+    return values if len(values) == count else _texts(spaced_cells(line, wide_gaps=False))
 
 
 def _aligned_values(line: str, headings: Sequence[Cell]) -> list[str]:
@@ -78,6 +83,9 @@ def _aligned_values(line: str, headings: Sequence[Cell]) -> list[str]:
     phrases, words = spaced_cells(line, wide_gaps=True), spaced_cells(line, wide_gaps=False)
     if not phrases:
         return []
+    if flush := {*_flush_with(headings, words, "start"), *_flush_with(headings, words, "end")}:
+        of_another_width = [line] * (len(headings) + 1)  # A line that could be either is a bad row.
+        return list(flush.pop()) if len(flush) == 1 else of_another_width
     if all(_lines_up(phrase, headings) for phrase in phrases) and (values := _under_headings(phrases, headings)):
         return values
     has_a_phrase_each = len(phrases) == len(headings)
@@ -91,6 +99,23 @@ def _aligned_values(line: str, headings: Sequence[Cell]) -> list[str]:
     if has_a_phrase_each or len(words) == len(headings):
         return _texts(phrases if has_a_phrase_each else words)
     return _under_headings(words, headings) or _texts(phrases)
+
+
+def _flush_with(headings: Sequence[Cell], words: Sequence[Cell], edge: str) -> list[tuple[str, ...]]:
+    """The line's values, if each is a run of words that shares this edge with its heading; otherwise nothing."""
+    columns = {getattr(heading, edge): at for at, heading in enumerate(headings)}
+    runs: dict[int, list[Cell]] = {}
+    column = None
+    for word in words if edge == "start" else reversed(words):
+        column = columns.get(getattr(word, edge), column)
+        if column is None:
+            return []
+        runs.setdefault(column, []).append(word)
+    values = [sorted(runs.get(at, ())) for at in range(len(headings))]
+    is_crossed = any(run[0].start < at < run[-1].end for run in values if run for at in columns)
+    if is_crossed or any(_gaps(run) - {1} for run in values):
+        return []
+    return [tuple(" ".join(_texts(run)) for run in values)]
 
 
 def _lines_up(cell: Cell, headings: Sequence[Cell]) -> bool:

@@ -15,13 +15,16 @@ import pyarrow.compute as pc
 
 from panpriv_beam.cells.hashing import spans
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sources.formats.batch import Batch
+from panpriv_beam.sources.formats.batch import COUNTED_TOTALS, Batch
 from panpriv_beam.sources.formats.delimited import records
 from panpriv_beam.sources.formats.delimited.header import RULE, Header, is_a_name, log_fields
 from panpriv_beam.sources.formats.delimited.records import Record
 from panpriv_beam.sources.formats.text import Chunk
 from panpriv_beam.sources.values.columns import RawColumns, plain_name
 from panpriv_beam.sources.values.faults import Fault
+
+TAIL_BYTES = 4096
+"""Of a file's end, in which its row of totals and its footers lie."""
 
 _WRONG_WIDTH = Fault(
     "bad_row", "The row has more or fewer values than the header. Check its quotes, input.quoting and input.delimiter."
@@ -36,7 +39,7 @@ _TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 _PADDING, _OF_A_RULE = b' "\xef\xbb\xbf', b"-=+:|"
 _IS_PADDING, _IS_OF_A_RULE = (np.isin(np.arange(256), list(each)) for each in (_PADDING, _OF_A_RULE))
 _EITHER = (
-    "Line {:,} could be a header with the columns in another order, or an event. Name fields.time, which tells them "
+    "Line {:,} could be a header with other columns, or an event. Name fields.time, which tells them "
     "apart. If it is a header, you can also split the file there."
 )
 
@@ -54,7 +57,7 @@ def may_hold_a_footer(data: bytes) -> bool:
 
 
 def may_end_with_totals(data: bytes) -> bool:
-    return b"total" in data.rstrip()[-4096:].splitlines()[-1].lower() if data.strip() else False
+    return b"total" in data[-TAIL_BYTES:].lower()
 
 
 def suspects(columns: RawColumns, header: Header) -> np.ndarray:
@@ -70,7 +73,8 @@ def one_by_one(chunk: Chunk, header: Header, ends_the_file: bool) -> Rows:
     fitting = [record for record in found if header.dialect.fits(record.values)]
     is_suspect = suspects(_columns(fitting, header), header)
     suspect_lines = {record.first_line for record, flag in zip(fitting, is_suspect, strict=True) if flag}
-    totals = _row_of_totals(found, header, chunk) if ends_the_file else None
+    totals = _like_totals(found, header) if ends_the_file else None
+    is_an_event = totals is not None and _is_an_event(totals, header, chunk)
     rows, unreadable = [], []
     following, lines = header, None
     for record in found:
@@ -80,14 +84,14 @@ def one_by_one(chunk: Chunk, header: Header, ends_the_file: bool) -> Rows:
             if _plain(names) != _plain(header.names):
                 following, lines = header.renamed(names), record.next_line
                 break
-        elif record is totals or _is_no_row(record.values, is_odd, header):
+        elif (record is totals and not is_an_event) or _is_no_row(record.values, is_odd, header):
             continue
         elif fits:
             rows.append(record)
         else:
             unreadable.append((chunk.place(record.first_line), _WRONG_WIDTH))
     batch = Batch(_columns(rows, header), lambda row: chunk.place(rows[row].first_line)(), unreadable)
-    return Rows(batch, following, lines)
+    return Rows(batch._replace(notes=[COUNTED_TOTALS] * is_an_event), following, lines)
 
 
 def _columns(rows: Sequence[Record], header: Header) -> RawColumns:
@@ -135,7 +139,8 @@ def _looks_like_a_row(record: Record, header: Header, rows: list[Record]) -> boo
     for at, value in enumerate(record.values[: len(header.names)]):
         if plain_name(value) not in headings:
             others = (row for row in rows if row.values != record.values)
-            if not is_a_name(value) or any(row.values[at : at + 1] == [value] for row in others):
+            is_no_name = not is_a_name(value) and all(is_a_name(name) for name in header.names if name.strip())
+            if is_no_name or not value.strip() or any(row.values[at : at + 1] == [value] for row in others):
                 return True
     return False
 
@@ -159,21 +164,26 @@ def _is_no_row(values: list[str], is_odd: bool, header: Header) -> bool:
     return bool(may_be_a_footer and _FOOTER.fullmatch(" ".join(filled)))
 
 
-def _row_of_totals(found: list[Record], header: Header, chunk: Chunk) -> Record | None:
-    """The last row, if its first word is Total and it cannot be an event."""
-    last = next((record for record in reversed(found) if not records.is_blank(record.values)), None)
+def _like_totals(found: list[Record], header: Header) -> Record | None:
+    """The last row, if its first word is Total."""
+    rows = (each for each in reversed(found) if not records.is_blank(each.values))
+    last = next((each for each in rows if not _is_no_row(each.values, is_odd=True, header=header)), None)
     if last is None or header.cells or header.is_log:
         return None
     first_word = next((value.strip() for value in last.values[:-1] if value.strip()), "")
-    if not _TOTAL.fullmatch(first_word):
-        return None
+    return last if _TOTAL.fullmatch(first_word) else None
+
+
+def _is_an_event(last: Record, header: Header, chunk: Chunk) -> bool:
+    """Of a last row that looks like totals."""
     if not header.could_be_an_event(last.values):
-        return last
+        return False
     if header.has_a_time:
-        return None
+        return True
     raise PanprivError(
         f"Line {chunk.line(last.first_line):,} could be a row of totals or an event. Name fields.time, which tells "
-        "them apart. If it is totals, you can also remove it, or list its ID in input.missing_ids."
+        "them apart. If it is totals, you can also remove it, or add its ID to input.missing_ids, which "
+        "replaces the default list."
     )
 
 
