@@ -190,10 +190,12 @@ def _layout(header: Header) -> tuple[str, int, bool]:
 
 def _is_a_title(header: Header, later: Header, lines: list[str]) -> bool:
     """Whether the later line can be neither one of its rows nor a part of one, and it has next to no rows before."""
-    if header.is_one_column or records.is_aligned(header.cells) or later.line_end != header.line_end:
+    if header.is_one_column or records.is_aligned(header.cells):
+        return False
+    if b"\r" in (header.line_end, later.line_end):  # It may have been a run of NULs within a row.
         return False
     *between, last = lines[header.lines : later.lines]
-    if any('"' in line or not line.endswith(header.line_end.decode()) for line in between):
+    if any('"' in line or not line.endswith("\n") for line in between):
         return False
     try:
         standard, taken = header.standard(text := records.encoded("".join([*between, last])), is_all=False)

@@ -188,6 +188,7 @@ class Quotes:
         """A header, a footer or a bad row. None if it is several lines, which have now been set apart."""
         line = bytes(data[at : data.index(b"\n", at) + 1])
         if _has_a_bare_return(line):
+            self._check_is_one_line([line])
             data[at : at + len(line)] = _BARE_RETURN.sub(b"\n", line)
             return None
         if not self._grammars or not self._dialect.has_line_breaks:

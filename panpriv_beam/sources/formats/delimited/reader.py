@@ -127,7 +127,7 @@ class _Reader:
 def _in_columns(chunk: Chunk, header: Header, has_quoting: bool) -> Batch | None:
     """None unless every record is plainly a row."""
     data = chunk.data
-    has_directives = header.is_log and (b"#" in data and re.search(rb'(?m)^\r*"?#', data))
+    has_directives = header.is_log and (b"#" in data and re.search(rb'(?m)^[\r ]*"?#', data))
     if not data or has_directives or (header.is_one_column and may_hold_a_footer(data)):
         return None
     table = _table(data, header, has_quoting, len(header.names)) or _with_a_spare_delimiter(data, header, has_quoting)

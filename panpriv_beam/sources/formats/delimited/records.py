@@ -83,7 +83,7 @@ def _aligned_values(line: str, headings: Sequence[Cell]) -> list[str]:
     phrases, words = spaced_cells(line, wide_gaps=True), spaced_cells(line, wide_gaps=False)
     if not phrases:
         return []
-    if flush := {*_flush_with(headings, words, "start"), *_flush_with(headings, words, "end")}:
+    if flush := {*_flush_with(headings, line, "start"), *_flush_with(headings, line, "end")}:
         of_another_width = [line] * (len(headings) + 1)  # A line that could be either is a bad row.
         return list(flush.pop()) if len(flush) == 1 else of_another_width
     if all(_lines_up(phrase, headings) for phrase in phrases) and (values := _under_headings(phrases, headings)):
@@ -101,8 +101,9 @@ def _aligned_values(line: str, headings: Sequence[Cell]) -> list[str]:
     return _under_headings(words, headings) or _texts(phrases)
 
 
-def _flush_with(headings: Sequence[Cell], words: Sequence[Cell], edge: str) -> list[tuple[str, ...]]:
+def _flush_with(headings: Sequence[Cell], line: str, edge: str) -> list[tuple[str, ...]]:
     """The line's values, if each is a run of words that shares this edge with its heading; otherwise nothing."""
+    words = [Cell(*word.span(), word[0]) for word in re.finditer(r"\S+", line)]
     columns = {getattr(heading, edge): at for at, heading in enumerate(headings)}
     runs: dict[int, list[Cell]] = {}
     column = None
@@ -115,7 +116,12 @@ def _flush_with(headings: Sequence[Cell], words: Sequence[Cell], edge: str) -> l
     is_crossed = any(run[0].start < at < run[-1].end for run in values if run for at in columns)
     if is_crossed or any(_gaps(run) - {1} for run in values):
         return []
-    return [tuple(" ".join(_texts(run)) for run in values)]
+    return [tuple(_unquoted(" ".join(_texts(run))) for run in values)]
+
+
+def _unquoted(value: str) -> str:
+    match = _WORD.fullmatch(value)
+    return value if not match or match[1] is None else match[1].replace('""', '"')
 
 
 def _lines_up(cell: Cell, headings: Sequence[Cell]) -> bool:
