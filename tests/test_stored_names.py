@@ -1,14 +1,17 @@
-"""What release 63bf8b2 pickled still opens. tests/streaming resumes from one of its checkpoints."""
+"""What releases pickled still opens. tests/streaming resumes from their checkpoints."""
 
+import json
 import pickle
 from pathlib import Path
 
 import panpriv_beam as pp
 from tests.catalogue import STATISTICS
 
+SAMPLES = Path(__file__).parent / "samples"
 
-def opened(name):
-    return pickle.loads((Path(__file__).parent / "samples" / "format_1" / "pickles" / f"{name}.pickle").read_bytes())
+
+def opened(name, version=1):
+    return pickle.loads((SAMPLES / f"format_{version}" / "pickles" / f"{name}.pickle").read_bytes())
 
 
 def test_a_pickled_sketch_goes_on():
@@ -30,3 +33,19 @@ def test_pickled_estimates_and_results():
 def test_a_pickled_statistic():
     assert opened("statistic") == STATISTICS["deletions"]
     assert opened("statistic").stderr(10) == STATISTICS["deletions"].stderr(10)
+
+
+def test_every_statistic_and_release_of_format_3():
+    statistics, releases = opened("statistics", 3), opened("releases", 3)
+    values = json.loads((SAMPLES / "format_3" / "pickles" / "values.json").read_text())
+    assert {name: statistics[name] for name in STATISTICS} == STATISTICS
+    assert {name: [each.value for each in statistics[name].estimates(releases[name])][:3] for name in values} == values
+    assert round(statistics["table"].stderr(0), 3) == 1.358
+
+
+def test_the_sketches_of_format_3_go_on():
+    sketches = opened("sketches", 3)
+    assert all(sketch.statistic.settings == STATISTICS[name].settings for name, sketch in sketches.items())
+    sketches["distinct"].update(range(150, 300))
+    for name, truth in (("distinct", 300), ("deletions", 150), ("sum_universe", 300)):
+        assert abs(sketches[name].release().value - truth) < 5 * sketches[name].release().stderr

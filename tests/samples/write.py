@@ -19,7 +19,7 @@ from panpriv_beam.running.here.open_windows import OpenWindows
 from panpriv_beam.sealing.secret import Secret, new_secret
 from panpriv_beam.sketches.byte_format import VERSION
 from panpriv_beam.sources.streams.messages import MessageDecoder
-from panpriv_beam.sources.streams.topics import Partition
+from panpriv_beam.sources.streams.source import Partition
 from tests.catalogue import NOISELESS, STATISTICS, estimates, fed
 
 VISITS = [b'{"user": %d, "at": "2024-03-04", "shop": "a"}' % user for user in range(30)]

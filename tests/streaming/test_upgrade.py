@@ -1,5 +1,6 @@
 """A checkpoint of each earlier release, with windows open, resumes under today's code."""
 
+import contextlib
 import json
 import subprocess
 import time
@@ -9,7 +10,7 @@ import pytest
 
 from tests.command_line import ROOT
 from tests.streaming import cluster, traces
-from tests.streaming.operating import SIZE
+from tests.streaming.operating import SIZE, STATISTICS
 
 RELEASES = {"63bf8b2": b"panpriv_beam.transforms.shard", "651e5df": b"panpriv_beam.partitioning.shard"}
 """With the module that its pickled rows name."""
@@ -52,6 +53,26 @@ def test_its_open_windows_come_out_whole(operator, release, commit, to_files):
     assert run.job.restarts() == 0
     reader_has_a_group = commit != "63bf8b2"
     assert ("ahead of its checkpoints" in run.log.read_text()) == reader_has_a_group
+
+
+@pytest.mark.parametrize("commit", ["97fcadc"])
+def test_its_state_dir_goes_on_with_cells_and_tables(either, release, commit):
+    either.size = 30
+    tables = {"exact": {"type": "distinct_count", "epsilon": 1e6, "pan_private": False}}
+    job = either.job(True, {"offsets": "earliest"}, secret="${PANPRIV_SECRET}", statistics=STATISTICS | tables)
+    first = either.next_window() + either.size
+    either.send(["tick"] * 9 + [f"CANARY-{each}" for each in range(40)], first + 1)
+    with contextlib.ExitStack() as stack:
+        workers = stack.enter_context(cluster.worker_pool(either.folder, release)).options if either.flink else ()
+        old = either.launch(job, *workers, source=release)
+        either.said(old, "Status.* 49 messages")
+        old.terminate()
+        either.ended(old)
+    run = either.start(job)
+    assert "Resuming" in run.log.read_text()
+    either.send(["tick"] * 4 + [f"CANARY-{each}" for each in range(30, 60)], first + 2)
+    either.wait(lambda: first in either.published() and first in either.published("exact"), "the window", run)
+    assert [round(either.published(name)[first]["value"]) for name in ("ticks", "exact")] == [13, 61]
 
 
 def savepoint_with_pickled_rows(flink, job, commit):
