@@ -4,6 +4,7 @@ Why this is private: the table leaves only under a seal, or as sums with release
 """
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,10 @@ from panpriv_beam.tables.table import Bound, GrowingTable, Table, compact
 NEEDS_SECRET = (
     "A table of IDs has no noise, so it is never stored without a seal. Make a secret with `panpriv secret`, and give "
     "it as secret. Or give expected, for a sketch of a fixed size."
+)
+_BECOMES_CELLS = (
+    "This table of IDs is turned into a sketch, since it is saved or pickled with no secret, or merged with a sketch. "
+    "Its estimate is then far less exact, and counts IDs below the threshold in part. Save it with a secret to keep it."
 )
 
 
@@ -74,6 +79,7 @@ class TableSketch(Sketch):
         """Some settings meant cells in earlier releases, whose programs save them with no secret, or merge old ones."""
         if (statistic := self.statistic.with_cells()).is_table:
             return self
+        warnings.warn(_BECOMES_CELLS, stacklevel=2)
         rows, cells = self.rows, Sketch.newborn(statistic)
         ids = Ids(pa.nulls(rows.size))
         ids.fingerprints = hashing.unsalted(rows.ids, statistic.salt, hashing.CELL)

@@ -64,10 +64,19 @@ def test_heavy_hitters_that_meant_cells_are_still_saved_with_no_secret_and_merge
     old, new = statistic.with_cells().sketch(), statistic.sketch()
     for sketch in (old, new):
         sketch.update(["a", "b", "c"], [5, 5, 20])
-    assert pp.load(new.to_bytes()).release().value == pytest.approx(old.copy().release().value)
+    with pytest.warns(UserWarning, match="turned into a sketch"):
+        assert pp.load(new.to_bytes()).release().value == pytest.approx(old.copy().release().value)
     first, second = (new, old) if table_first else (old, new)
-    first.merge(second)
+    with pytest.warns(UserWarning, match="turned into a sketch"):
+        first.merge(second)
     assert first.release().value == pytest.approx(3, abs=0.3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_with_a_secret_they_stay_a_table_and_exact(secret):
+    sketch = pp.HeavyHitterCount(**EXACT, k=200, total=2000).sketch()
+    sketch.update(["a", "b", "c"], [7, 7, 20])
+    assert pp.load(sketch.to_bytes(secret), secret).release().value == pytest.approx(1, abs=0.01)
 
 
 def summary_coverage(count, trials=150, **settings):
