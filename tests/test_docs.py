@@ -7,17 +7,36 @@ from tests.command_line import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = [page for page in PAGES if page.name != "tutorial.md"]
-BLOCKS = [
-    block for page in REFERENCE for block in re.findall(r"```(python|yaml)\n(.*?)```", page.read_text(), re.DOTALL)
-]
+TRUTHS = {
+    "README.md": [[10_000]],
+    "library.md": [[5000], [80_000], [1000, 0], [1000]],
+    "saved-sketches.md": [[5000, 20_000]],
+    "statistics.md": [[1004], [20_000, 26_990_000, 1349.5, 1328, 2566]],
+}
+"""For each program on a page, the true values of the estimates that it prints."""
+ESTIMATE = re.compile(r"(-?[\d,.]+) ± ([\d,.]+)|value=([-\d.e]+), stderr=([\d.e]+)")
 
 
-@pytest.mark.parametrize(("language", "text"), BLOCKS, ids=range(len(BLOCKS)))
-def test_examples_run(language, text, tmp_path, capsys, secret):
-    if language == "python":
-        exec(text, {})
-        assert re.search(r"\d ± \d|value=", capsys.readouterr().out)
-    else:
+def estimates_in(text):
+    return sorted([float(each.replace(",", "")) for each in groups if each] for groups in ESTIMATE.findall(text))
+
+
+def blocks(language, page):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", REFERENCE, ids=lambda page: page.name)
+def test_programs_print_the_truth_within_their_errors(page, capsys, secret):
+    for program, truths in zip(blocks("python", page), TRUTHS.get(page.name, []), strict=True):
+        exec(program, {})
+        for (value, stderr), truth in zip(estimates_in(capsys.readouterr().out), sorted(truths), strict=True):
+            assert abs(value - truth) < 6 * stderr
+            assert 0 < stderr < 0.25 * max(truths)
+
+
+@pytest.mark.parametrize("page", REFERENCE, ids=lambda page: page.name)
+def test_job_files_load(page, tmp_path, secret):
+    for text in blocks("yaml", page):
         (tmp_path / "job.yaml").write_text(text)
         assert load_job(tmp_path / "job.yaml").statistics
 
