@@ -9,6 +9,10 @@ class PanprivError(ValueError):
     """A setting, an input or a saved sketch is wrong. The message names the cause and the fix."""
 
 
+class Unreachable(PanprivError):
+    """This process cannot talk to a service. A cluster's workers may still be able to."""
+
+
 class RunnerError(Exception):
     """A job failed for a reason that is not in its settings or its data."""
 

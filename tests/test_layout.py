@@ -6,11 +6,11 @@ import grimp
 import pytest
 
 LAYERS = [
-    *("version", "limits", "errors", "checks", "variables", "stored_names", "storage"),
+    *("version", "limits", "clock", "errors", "checks", "variables", "stored_names", "storage"),
     *("cells", "mechanisms", "tables", "sealing", "sketches", "statistics", "partitioning", "publishing", "transforms"),
     *("connections", "sources", "sinks", "jobs", "running", "commands", "cli", "__main__"),
 ]
-PRIVACY_CORE = LAYERS[LAYERS.index("cells") : LAYERS.index("publishing")]
+PRIVACY_CORE = LAYERS[LAYERS.index("cells") : LAYERS.index("transforms")]
 
 
 @pytest.fixture
@@ -47,6 +47,8 @@ def test_those_checks_catch_a_planted_import(graph):
 
 @pytest.mark.parametrize("layer", [*PRIVACY_CORE, "transforms"])
 def test_the_privacy_core_does_not_reach_beam(graph, layer):
+    """But for Beam's file systems, which are loaded only for a cloud path."""
+    graph.remove_import(importer="panpriv_beam.storage.cloud", imported="apache_beam")
     assert graph.chain_exists(f"panpriv_beam.{layer}", "apache_beam", as_packages=True) == (layer == "transforms")
 
 

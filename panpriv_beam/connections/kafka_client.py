@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.serialization import pkcs12
 
 from panpriv_beam import storage
 from panpriv_beam.connections.settings import Kafka
-from panpriv_beam.errors import PanprivError
+from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.variables import resolved, without_secrets
 
 SECONDS = 15
@@ -32,10 +32,6 @@ _RENAMED = {
 }
 _QUIET = logging.getLogger(__name__)  # The client's own lines; its errors reach us as exceptions.
 _QUIET.disabled = True
-
-
-class Unreachable(PanprivError):
-    """This process cannot talk to the brokers. A cluster's Java client may still be able to."""
 
 
 class PartlyUnreachable(Unreachable):

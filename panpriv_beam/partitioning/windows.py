@@ -5,7 +5,6 @@ import functools
 import math
 import numbers
 import re
-import time
 import zoneinfo
 from dataclasses import dataclass
 from fractions import Fraction
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from panpriv_beam import limits
+from panpriv_beam.clock import HOST
 from panpriv_beam.errors import PanprivError, suggestion
 
 SECOND = 10**6
@@ -40,8 +40,7 @@ def micros(moment: dt.datetime) -> int:
 
 
 def now() -> int:
-    """In whole milliseconds, as runners' and brokers' clocks are."""
-    return int(time.time() * 1000) * 1000
+    return HOST.now()
 
 
 def iso(moment: int) -> str:

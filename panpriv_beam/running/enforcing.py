@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from panpriv_beam.clock import HOST, Clock
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.windows import now
 from panpriv_beam.publishing import spending
 from panpriv_beam.publishing.ledger import Ledger, Release
 from panpriv_beam.running.recorded import Recorded
@@ -30,12 +30,12 @@ def check_batch(job: Job, state: StateDir, recorded: Recorded, due: Sequence[Seq
     spending.check_fits(job.budget, ledger, wanted)
 
 
-def check_stream(job: Job, state: StateDir | None) -> None:
+def check_stream(job: Job, state: StateDir | None, clock: Clock = HOST) -> None:
     """For every window that it may still release, until a whole stretch has passed."""
     if job.budget is None or state is None or not (ledger := state.ledger()).releases:
         return
-    ends = [each.end for each in ledger.releases if each.end is not None] or [now()]
-    horizon = int(job.budget.ends_of_stretches(np.array([max(now(), *ends)]))[0])
+    ends = [each.end for each in ledger.releases if each.end is not None] or [clock.now()]
+    horizon = int(job.budget.ends_of_stretches(np.array([max(clock.now(), *ends)]))[0])
     recorded = Recorded(job, state.record.entries())
     check_batch(job, state, recorded, [_to_come(grid, recorded, min(ends), horizon) for _, grid in job.questions])
 

@@ -1,96 +1,22 @@
-"""Where a Kafka stream starts to read when it has no state, and from when it then has every event. For every engine."""
+"""Where a stream starts to read when it has no state, and from when it then has every event. For every engine."""
 
-import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from panpriv_beam.errors import PanprivError
+from panpriv_beam.clock import HOST, Clock
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.partitioning import wholeness
 from panpriv_beam.partitioning.grid import Grid
 from panpriv_beam.partitioning.slot import SLOTS
-from panpriv_beam.partitioning.wholeness import Doubt
-from panpriv_beam.partitioning.windows import iso, now
+from panpriv_beam.partitioning.windows import iso
 from panpriv_beam.running.recorded import Recorded
 from panpriv_beam.running.state_dir import StateDir
-from panpriv_beam.sources.settings import KafkaInput
-from panpriv_beam.sources.streams.bounded_kafka import absent_columns, deleted_until
-from panpriv_beam.sources.streams.consumer import Positions
-from panpriv_beam.sources.streams.end_offsets import ends_now
-from panpriv_beam.sources.streams.messages import MessageDecoder
-from panpriv_beam.sources.streams.topics import Topics, TopicSettings, settings_of_topics, topics_of
-from panpriv_beam.sources.values.cleaning import MOST_AHEAD, Cleaner
+from panpriv_beam.sources.streams.source import Backlog, Positions
+from panpriv_beam.sources.values.cleaning import MOST_AHEAD
 
 Say = Callable[[str], None]
 
 _MOST_NAMED = 200
-
-
-class KafkaStart:
-    """One input, as it is now."""
-
-    def __init__(self, settings: KafkaInput, cleaner: Cleaner, topics: Topics) -> None:
-        self.settings, self.topics, self._decoder = settings, topics, MessageDecoder(cleaner)
-        self._has_own_group = bool(cleaner.source.kafka and cleaner.source.kafka.group)
-        self.held = {partition: topics.offsets(partition) for partition in topics.partitions()}
-        self.ends, self._found = ends_now(settings), settings_of_topics(settings)
-        self.of_topics = self._found or TopicSettings()
-
-    def check(self, say: Say) -> None:
-        for column in absent_columns(self.topics, self.held, self._decoder):
-            say(f"Warning: None of the topic's first or last messages has the field {column}. Is it misspelt?")
-        if self._found is None:
-            say("Warning: The topic's settings cannot be read. If it is compacted, the counts of a backlog are low.")
-        elif self.of_topics.compaction_lag is not None:
-            say("Warning: The topic is compacted. Windows older than its min.compaction.lag.ms are withheld.")
-
-    def usual_offsets(self) -> Positions:
-        """Where a reader would start if left alone."""
-        offsets, committed = {}, self.topics.committed(self.held) if self._has_own_group else {}
-        for partition, held in self.held.items():
-            otherwise = held.start if self.settings.offsets == "earliest" else held.stop
-            is_usable = committed.get(partition, -1) >= held.start
-            offsets[partition] = min(committed[partition], held.stop) if is_usable else otherwise
-        return offsets
-
-    def offsets_at(self, moment: int) -> Positions:
-        return {partition: self.topics.offset_at(partition, moment) for partition in self.held}
-
-    def unread_until(self, offsets: Positions) -> int | None:
-        """The time just past the records that lie before these offsets, or once did; None if there are none."""
-        times = []
-        for partition, offset in offsets.items():
-            held = self.held[partition]
-            if last := self.topics.last(partition, range(held.start, offset)):
-                is_the_latest = self.topics.offset_at(partition, last.time + 1000) >= offset
-                times.append(min(last.time + 1000, now()) if is_the_latest else now())
-            elif held.start > 0:
-                times.append(deleted_until(self.topics, partition, held, self._decoder))
-        return max(times, default=None)
-
-    def losses(self, topic_ids: dict[str, str], positions: Positions) -> list[Doubt]:
-        """What a reader of these topics, at these positions, can no longer read."""
-        doubts, recreated = [], self.recreated(topic_ids)
-        for partition, held in self.held.items():
-            position = 0 if partition.topic in recreated else positions.get(partition)
-            if position is not None and position < held.start:
-                doubts.append(
-                    Doubt(None, deleted_until(self.topics, partition, held, self._decoder), wholeness.DELETED)
-                )
-            elif position is not None and position > self.ends.offsets.get(
-                partition, position
-            ):  # The log was cut back.
-                doubts.append(Doubt(None, now(), wholeness.DELETED))
-        if recreated:
-            doubts.append(Doubt(None, now(), wholeness.RECREATED))
-        if self.of_topics.compaction_lag is not None:
-            doubts.append(Doubt(None, now() - self.of_topics.compaction_lag, wholeness.COMPACTED))
-        return doubts
-
-    def recreated(self, topic_ids: dict[str, str]) -> set[str]:
-        return {
-            topic for topic, identifier in self.ends.topic_ids.items() if topic_ids.get(topic, identifier) != identifier
-        }
 
 
 class FreshStart(NamedTuple):
@@ -102,35 +28,24 @@ class FreshStart(NamedTuple):
     """For each question: windows that begin before this were settled earlier, or were never asked for."""
 
 
-def looked_at(job: Job, side: int, stack: contextlib.ExitStack, group: str | None = None) -> KafkaStart:
-    """`group` is for an input that has none of its own."""
-    source = job.spec.input[side]
-    if source.kafka is None:
-        raise PanprivError("Kafka cannot be paired with another kind of input here.")
-    settings = source.kafka.model_copy(update={"group": source.kafka.group or group})
-    return KafkaStart(settings, job.cleaner(source), stack.enter_context(topics_of(settings)))
-
-
-def start_afresh(job: Job, state: StateDir | None, kafkas: list[KafkaStart], say: Say) -> FreshStart:
+def start_afresh(
+    job: Job, state: StateDir | None, backlogs: Sequence[Backlog], say: Say, clock: Clock = HOST
+) -> FreshStart:
     """Without a record, a window that is read again might be released again, so reading then starts where it would."""
-    offsets = [kafka.usual_offsets() for kafka in kafkas]
-    unread = _unread(kafkas, offsets)
+    offsets = [backlog.usual_offsets() for backlog in backlogs]
+    unread = _unread(backlogs, offsets)
     wanted: list[int | None] = [None] * len(job.questions)
     recorded = Recorded(job, state.record.entries() if state else [])
     if state:
-        is_at_the_end = all(
-            offset == kafka.held[partition].stop
-            for kafka, each in zip(kafkas, offsets, strict=True)
-            for partition, offset in each.items()
-        )
-        reached = unread and (now() if is_at_the_end else unread)
+        is_at_the_end = offsets == [backlog.end_positions for backlog in backlogs]
+        reached = unread and (clock.now() if is_at_the_end else unread)
         wanted = [_first_wanted(grid, state, recorded.complete(grid), reached) for _, grid in job.questions]
     if state and (state.stream or None not in wanted):
         lead = MOST_AHEAD * any(selection.time for selection, _ in job.questions)  # A producer's clock may be fast.
-        offsets = [kafka.offsets_at(max(min(each or 0 for each in wanted) - lead, 0)) for kafka in kafkas]
-        unread = _unread(kafkas, offsets)
+        offsets = [backlog.offsets_at(max(min(each or 0 for each in wanted) - lead, 0)) for backlog in backlogs]
+        unread = _unread(backlogs, offsets)
     topic_ids = state.stream.topic_ids if state and state.stream else {}
-    lost = [doubt.end for kafka in kafkas for doubt in kafka.losses(topic_ids, {})]
+    lost = [doubt.end for backlog in backlogs for doubt in backlog.gaps(topic_ids, {})]
     whole_from = [latest([unread, each, *lost]) for each in wanted]
     for (_, grid), first, whole in zip(job.questions, wanted, whole_from, strict=True):
         _name_withheld(grid, first, whole, recorded.complete(grid), say)
@@ -148,8 +63,8 @@ def latest(times: Iterable[int | None]) -> int | None:
     return max((each for each in times if each is not None), default=None)
 
 
-def _unread(kafkas: list[KafkaStart], offsets: list[Positions]) -> int | None:
-    return latest(kafka.unread_until(each) for kafka, each in zip(kafkas, offsets, strict=True))
+def _unread(backlogs: Sequence[Backlog], offsets: list[Positions]) -> int | None:
+    return latest(backlog.unread_until(each) for backlog, each in zip(backlogs, offsets, strict=True))
 
 
 def _first_wanted(grid: Grid, state: StateDir, recorded: frozenset[int], reached: int | None) -> int | None:

@@ -5,7 +5,7 @@ from typing import Any
 import apache_beam as beam
 
 from panpriv_beam.connections.settings import Destination
-from panpriv_beam.sinks.direct import by_cause, write_letters
+from panpriv_beam.sinks.direct import FileSink, by_cause
 from panpriv_beam.sinks.messages import send
 
 
@@ -31,5 +31,5 @@ class _WriteLetters(beam.DoFn):
 
     def finish_bundle(self) -> None:
         if self._letters:
-            write_letters(self._folder, self._letters)
+            FileSink(self._folder).write_letters(self._letters)
         self._letters = []

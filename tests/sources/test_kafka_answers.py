@@ -8,10 +8,11 @@ import pytest
 from confluent_kafka import OFFSET_END, OFFSET_INVALID, KafkaError, TopicPartition
 
 from panpriv_beam.connections import kafka_client
-from panpriv_beam.errors import PanprivError
+from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.sources.settings import KafkaInput
 from panpriv_beam.sources.streams import end_offsets
-from panpriv_beam.sources.streams.topics import Partition, Topics
+from panpriv_beam.sources.streams.source import Partition
+from panpriv_beam.sources.streams.topics import Topics
 
 SETTINGS = KafkaInput(bootstrap_servers="broker:1", topic="t", group="g")
 FIRST, SECOND = Partition("t", 0), Partition("t", 1)
@@ -58,7 +59,7 @@ def test_whole_answers_are_taken():
     ids=range(7),
 )
 def test_a_default_or_a_part_is_no_answer(ask):
-    with pytest.raises(kafka_client.Unreachable):
+    with pytest.raises(Unreachable):
         ask()
 
 

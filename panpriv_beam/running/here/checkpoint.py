@@ -17,8 +17,7 @@ from panpriv_beam.partitioning.kinds import kind_of
 from panpriv_beam.running.here.open_windows import OpenWindows
 from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.sealing.seal import Seal, needed
-from panpriv_beam.sources.streams.consumer import Positions
-from panpriv_beam.sources.streams.topics import Partition
+from panpriv_beam.sources.streams.source import Partition, Positions
 
 NAME = "stream.checkpoint"
 _CONTEXT, _WHAT = b"checkpoint", "The checkpoint"

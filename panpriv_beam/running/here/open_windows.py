@@ -14,7 +14,7 @@ from panpriv_beam.partitioning.running_totals import Earlier, carried
 from panpriv_beam.partitioning.shard import Result, Saving, Shard
 from panpriv_beam.partitioning.wholeness import Doubt
 from panpriv_beam.partitioning.windows import EARLIEST
-from panpriv_beam.sources.streams.consumer import Positions
+from panpriv_beam.sources.streams.source import Positions
 
 
 class OpenWindows:

@@ -1,11 +1,10 @@
-"""Runs a Kafka stream in this process.
+"""Runs a stream in this process.
 
 messages → decode → sum by cell for up to a second → open windows → wait until whole → release → record → send
 """
 
 import dataclasses
 import itertools
-import time
 from collections import Counter, defaultdict
 from collections.abc import Callable
 
@@ -15,17 +14,16 @@ from panpriv_beam.partitioning.bundle_sums import BundleSums
 from panpriv_beam.partitioning.fields import CleanColumns
 from panpriv_beam.partitioning.grid import Grid
 from panpriv_beam.partitioning.message import Message, SealedMessage
-from panpriv_beam.partitioning.windows import SECOND, now
+from panpriv_beam.partitioning.windows import SECOND
 from panpriv_beam.publishing.publisher import Publisher
-from panpriv_beam.running.here.live_input import LiveInput
+from panpriv_beam.running.here.environment import Environment
 from panpriv_beam.running.here.open_windows import OpenWindows
 from panpriv_beam.running.here.owners import check_room
-from panpriv_beam.running.kafka_start import withheld_text
+from panpriv_beam.running.starting import withheld_text
 from panpriv_beam.running.status import Screen, Status
 from panpriv_beam.sinks import estimates_file
-from panpriv_beam.sinks.direct import DirectSink
-from panpriv_beam.sources.streams.consumer import Messages, Positions
 from panpriv_beam.sources.streams.messages import MessageDecoder, dead_letter
+from panpriv_beam.sources.streams.source import Messages, Positions
 from panpriv_beam.sources.values.matching import NEARLY_MATCHED, near_miss_text
 
 _BUNDLE_SECONDS, _RETRY_SECONDS = 1.0, 1.0
@@ -41,17 +39,21 @@ class Stream:
         job: Job,
         questions: list[OpenWindows],
         publishers: list[Publisher],
+        environment: Environment,
         screen: Screen,
-        stops: Callable[[], bool],
+        is_asked_to_stop: Callable[[], bool],
     ) -> None:
-        self.questions, self._publishers, self._screen, self._stops = questions, publishers, screen, stops
-        self.inputs: list[LiveInput] = []
+        self.questions = questions
         self.sent: dict[str, int] = {}
+        """By statistic: every window that ends by this time has reached the output."""
         self.last_checkpoint: float | None = None
-        self._counts, self._last_window_end = Counter[str](), 0
-        self._output, sources = DirectSink(job.spec.output), job.spec.input
-        self._letters = [DirectSink(each.dead_letter) if each.dead_letter else None for each in sources]
-        self._cleaners = [job.cleaner(each) for each in sources]
+        self._publishers = publishers
+        self._sources, self._output, self._dead_letters, self._clock = environment
+        self._screen = screen
+        self._is_asked_to_stop = is_asked_to_stop
+        self._counts = Counter[str]()
+        self._last_window_end = 0
+        self._cleaners = [job.cleaner(each) for each in job.spec.input]
         self._decoders = list(map(MessageDecoder, self._cleaners))
         self._in_memory = [dataclasses.replace(each.grid, seal=None) for each in questions]  # Nothing is shuffled.
         self._bundle_from: list[Positions] = []
@@ -60,7 +62,7 @@ class Stream:
 
     @property
     def positions(self) -> list[Positions]:
-        return [dict(each.consumer.positions) for each in self.inputs]
+        return [dict(each.positions) for each in self._sources]
 
     def needed_positions(self) -> list[Positions]:
         """From which every open window can be read again. A partition that a window has not met starts at 0."""
@@ -73,19 +75,19 @@ class Stream:
     def turn(self) -> None:
         """Reads what has come, and publishes what is then whole."""
         self._bundle_from = self._bundle_from or self.positions
-        for side, each in enumerate(self.inputs):
-            for messages in each.consumer.poll():
+        for side, each in enumerate(self._sources):
+            for messages in each.poll():
                 self._take(side, messages)
-        if any(each.needs_mending for each in self.inputs):
+        if any(each.is_lost for each in self._sources):
             return
-        for each in self.inputs:
+        for each in self._sources:
             each.advance()
-        read_until = self._read_until()
-        is_due = read_until and any(each.closed != each.last_over(read_until) for each in self.questions)
-        if is_due or time.monotonic() - self._bundle_began > _BUNDLE_SECONDS:
+        complete_until = self._complete_until()
+        is_due = complete_until and any(each.closed != each.last_over(complete_until) for each in self.questions)
+        if is_due or self._clock.monotonic() - self._bundle_began > _BUNDLE_SECONDS:
             self.end_bundle()
-        if read_until and is_due:
-            are_done = [self._close(at, read_until) for at in range(len(self.questions))]
+        if complete_until and is_due:
+            are_done = [self._close(at, complete_until) for at in range(len(self.questions))]
             if not all(are_done):
                 self.go_back(self.needed_positions())
 
@@ -109,7 +111,7 @@ class Stream:
         """Drops the state of the open windows, and reads them again."""
         for question in self.questions:
             question.forget()
-        for side, each in enumerate(self.inputs):
+        for side, each in enumerate(self._sources):
             each.seek(positions[side], topic_ids[side] if topic_ids else None)
         self._begin_bundle()
 
@@ -117,22 +119,16 @@ class Stream:
         self._persistently(lambda: self._output.write_window(grid, len(self.questions) == 1, bounds, rows))
 
     def status(self, state: str = "running") -> Status:
-        read_until = self._read_until()
+        complete_until = self._complete_until()
         return Status(
             state,
             Counter(self._counts),
             self._last_window_end // SECOND,
-            None if read_until is None else (now() - read_until) / SECOND,
-            unread={name: count for each in self.inputs for name, count in each.unread().items()},
-            holding=next(filter(None, (each.holding() for each in self.inputs)), None),
+            None if complete_until is None else (self._clock.now() - complete_until) / SECOND,
+            unread={name: count for each in self._sources for name, count in each.unread().items()},
+            holding=next(filter(None, (each.holding() for each in self._sources)), None),
             last_checkpoint=self.last_checkpoint,
         )
-
-    def close(self) -> None:
-        for each in self.inputs:
-            each.close()
-        for sink in filter(None, [self._output, *self._letters]):
-            sink.close()
 
     def _begin_bundle(self) -> None:
         self._sums = [
@@ -140,10 +136,10 @@ class Stream:
             for side in range(len(self._decoders))
         ]
         self._bundle_from = []
-        self._bundle_began, self._is_read_again = time.monotonic(), False
+        self._bundle_began, self._is_read_again = self._clock.monotonic(), False
 
-    def _read_until(self) -> int | None:
-        return min((each.read_until or 0 for each in self.inputs), default=0) or None
+    def _complete_until(self) -> int | None:
+        return min((each.complete_until or 0 for each in self._sources), default=0) or None
 
     def _take(self, side: int, messages: Messages) -> None:
         events, dropped = self._decoders[side].decode(messages.values, messages.times)
@@ -151,7 +147,7 @@ class Stream:
         if messages.is_first_reading:
             self._counts["messages"] += len(messages.values)
             self._counts.update(f"skipped_{cause}" for cause in dropped.values())
-            if dropped and (sink := self._letters[side]):
+            if dropped and (sink := self._dead_letters[side]):
                 letters = [dead_letter(cause, messages.values[at]) for at, cause in dropped.items()]
                 self._persistently(lambda: sink.write_letters(letters))
         for question, sums in enumerate(self._sums[side]):
@@ -162,12 +158,13 @@ class Stream:
         assert isinstance(message, Message)
         self.questions[question].add(message, self._bundle_from, Counter() if self._is_read_again else self._counts)
 
-    def _close(self, at: int, read_until: int) -> bool:
+    def _close(self, at: int, complete_until: int) -> bool:
         """False if it came to a window that was put off, which must be read again first."""
         question, publisher = self.questions[at], self._publishers[at]
         grid, withheld, is_done = question.grid, defaultdict(list), True
-        for window in question.due(read_until):
-            if not (is_done := not question.is_put_off(window)):
+        for window in question.due(complete_until):
+            if question.is_put_off(window):
+                is_done = False
                 break
             start, end = (edge or 0 for edge in grid.bounds(window))
             if not (reason := question.why_not_whole(window)):
@@ -181,7 +178,7 @@ class Stream:
                 withheld[reason].append(start)
             question.settle(window)
         if is_done:
-            question.close_up_to(question.last_over(read_until))
+            question.close_up_to(question.last_over(complete_until))
         for reason, starts in withheld.items():
             self._counts["windows_withheld"] += len(starts)
             self._screen.say(withheld_text(grid, starts, reason))
@@ -200,6 +197,6 @@ class Stream:
                 if not attempt:
                     self._screen.say(f"Warning: The output is down, and the job waits for it. {error}")
             self._screen.show(self.status("waiting for its output"))
-            if self._stops():
+            if self._is_asked_to_stop():
                 raise Stopped
-            time.sleep(_RETRY_SECONDS)
+            self._clock.sleep(_RETRY_SECONDS)

@@ -4,50 +4,59 @@ import contextlib
 import dataclasses
 import signal
 import threading
-import time
 from collections.abc import Iterator
 
 from panpriv_beam import storage
-from panpriv_beam.connections import kafka_client
+from panpriv_beam.errors import Unreachable
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.partitioning.windows import EARLIEST
+from panpriv_beam.partitioning.windows import EARLIEST, SECOND
 from panpriv_beam.running import enforcing, preparing, state_dir
 from panpriv_beam.running.here.checkpoint import NAME, Checkpoint
-from panpriv_beam.running.here.live_input import LiveInput
+from panpriv_beam.running.here.environment import Environment
 from panpriv_beam.running.here.open_windows import OpenWindows
 from panpriv_beam.running.here.stream import Stopped, Stream
-from panpriv_beam.running.kafka_start import KafkaStart, latest, looked_at, start_afresh
 from panpriv_beam.running.resending import send_again
+from panpriv_beam.running.starting import latest, start_afresh
 from panpriv_beam.running.state_dir import StateDir, StreamNotes
 from panpriv_beam.running.status import Screen
-from panpriv_beam.sinks.direct import DirectSink
-from panpriv_beam.sources.streams.consumer import Positions
+from panpriv_beam.sources.streams.source import Backlog, Positions
 
 MOST_BYTES = 2**30
 """Of open windows. Past that, a backlog is read in several passes."""
 
-_CHECKPOINT_SECONDS, _STATUS_SECONDS = 5.0, 0.5
+_CHECKPOINT_SECONDS, _STATUS_SECONDS, _RETRY_SECONDS = 5.0, 0.5, 1.0
 _CHECKPOINT_SHARE = 0.05  # Of the time. A large state is stored less often.
 
 
-def run_stream_here(job: Job, screen: Screen) -> None:
-    """Returns once it has been stopped."""
+def run_stream_here(
+    job: Job, screen: Screen, environment: Environment | None = None, stop: threading.Event | None = None
+) -> None:
+    """Returns once it has been stopped, by a signal or by `stop`."""
     preparing.check_places(job)
-    kafka_client.library()
+    environment = environment or Environment.of(job)
     if job.seal:
         job.seal.check()
     if not job.spec.state_dir:
         screen.say("Warning: Without state_dir, a restart withholds the open windows, or releases them again.")
-    with state_dir.opened(job) as state, contextlib.suppress(Stopped):
-        _Life(job, state, screen).run()
+    with state_dir.opened(job) as state, contextlib.closing(environment), contextlib.suppress(Stopped):
+        _Life(job, state, environment, screen, stop or threading.Event()).run()
     screen.say("Stopped. The same command goes on from here." if job.spec.state_dir else "Stopped. No state was kept.")
 
 
 class _Life:
-    def __init__(self, job: Job, state: StateDir | None, screen: Screen) -> None:
-        self._job, self._state, self._screen, self._stop = job, state, screen, threading.Event()
+    def __init__(
+        self, job: Job, state: StateDir | None, environment: Environment, screen: Screen, stop: threading.Event
+    ) -> None:
+        self._job = job
+        self._state = state
+        self._environment = environment
+        self._sources = environment.sources
+        self._clock = environment.clock
+        self._screen = screen
+        self._stop = stop
         self._questions = [OpenWindows(grid, MOST_BYTES // len(job.questions)) for _, grid in job.questions]
-        self._stream = Stream(job, self._questions, preparing.publishers(job, None, state), screen, self._stop.is_set)
+        publishers = preparing.publishers(job, None, state)
+        self._stream = Stream(job, self._questions, publishers, environment, screen, stop.is_set)
         reading = [[source.kafka and source.kafka.topic for source in job.spec.input], list(map(str, job.grids))]
         self._checkpoint = state and Checkpoint.of(
             state, job.seal, state_dir.digest([state_dir.settings_of_state(job), reading])
@@ -56,19 +65,18 @@ class _Life:
 
     def run(self) -> None:
         stream, next_status = self._stream, 0.0
-        with contextlib.closing(stream):
-            self._start()
-            with _stopping_on_signals(self._stop):
-                while not self._stop.is_set():
-                    stream.turn()
-                    if any(each.needs_mending for each in stream.inputs):
-                        self._mend()
-                    if time.monotonic() >= self._next_checkpoint:
-                        self._take_checkpoint()
-                    if time.monotonic() >= next_status:
-                        next_status = time.monotonic() + _STATUS_SECONDS
-                        self._screen.show(stream.status())
-                self._take_checkpoint()
+        self._start()
+        with _stopping_on_signals(self._stop):
+            while not self._stop.is_set():
+                stream.turn()
+                if any(source.is_lost for source in self._sources):
+                    self._recover()
+                if self._clock.monotonic() >= self._next_checkpoint:
+                    self._take_checkpoint()
+                if self._clock.monotonic() >= next_status:
+                    next_status = self._clock.monotonic() + _STATUS_SECONDS
+                    self._screen.show(stream.status())
+            self._take_checkpoint()
         preparing.write_guarantee(self._job, self._state)
 
     def _start(self) -> None:
@@ -78,39 +86,38 @@ class _Life:
         while True:
             try:
                 with contextlib.ExitStack() as stack:
-                    kafkas = [looked_at(self._job, side, stack) for side in range(len(self._job.spec.input))]
-                    return self._start_from(kafkas, resumed)
-            except kafka_client.Unreachable as error:
+                    backlogs = [stack.enter_context(source.backlog()) for source in self._sources]
+                    return self._start_from(backlogs, resumed)
+            except Unreachable as error:
                 if not has_run:
                     raise
                 self._screen.say(f"Warning: {error} Trying again.")
-                time.sleep(1)
+                self._clock.sleep(_RETRY_SECONDS)
 
-    def _start_from(self, kafkas: list[KafkaStart], positions: list[Positions] | None) -> None:
+    def _start_from(self, backlogs: list[Backlog], positions: list[Positions] | None) -> None:
         job, state, stream, say = self._job, self._state, self._stream, self._screen.say
         notes = state.stream if state else None
-        for kafka in kafkas:
-            kafka.check(say)
+        for backlog in backlogs:
+            backlog.check(say)
         if not notes:
-            for destination in filter(None, [job.spec.output, *(source.dead_letter for source in job.spec.input)]):
-                DirectSink(destination).check()
+            for sink in self._environment.sinks:
+                sink.check()
         is_fresh = not notes or positions is None
         if notes and positions is not None:
             say("Resuming from the checkpoint in state_dir.")
             whole_from = [notes.whole_from.get(next(iter(grid.given))) for _, grid in job.questions]
-            topic_ids = [{topic: notes.topic_ids.get(topic, "") for topic in each.ends.topic_ids} for each in kafkas]
-            may_have_lost = [bool(each.losses(notes.topic_ids, {})) for each in kafkas]
+            topic_ids = [{topic: notes.topic_ids.get(topic, "") for topic in each.topic_ids} for each in backlogs]
+            may_have_lost = [bool(each.gaps(notes.topic_ids, {})) for each in backlogs]
         else:
-            positions, whole_from, wanted = start_afresh(job, state, kafkas, say)
+            positions, whole_from, wanted = start_afresh(job, state, backlogs, say, self._clock)
             for question, moment in zip(self._questions, wanted, strict=True):
                 question.wanted_from = moment or EARLIEST
-            topic_ids, may_have_lost = [kafka.ends.topic_ids for kafka in kafkas], [False] * len(kafkas)
+            topic_ids, may_have_lost = [each.topic_ids for each in backlogs], [False] * len(backlogs)
         for question, moment in zip(self._questions, whole_from, strict=True):
             question.grid = dataclasses.replace(question.grid, whole_from=moment)
-        enforcing.check_stream(job.whole_from(whole_from), state)
-        for side, kafka in enumerate(kafkas):
-            stream.inputs.append(LiveInput(job, side, kafka, positions[side], topic_ids[side]))
-            stream.inputs[-1].consumer.has_lost_its_place = may_have_lost[side]
+        enforcing.check_stream(job.whole_from(whole_from), state, self._clock)
+        for side, source in enumerate(self._sources):
+            source.open(positions[side], topic_ids[side], may_have_lost[side])
         if state:
             if is_fresh and self._checkpoint:
                 storage.remove(self._checkpoint.path)
@@ -121,24 +128,24 @@ class _Life:
                     storage.remove(storage.join(state.checkpoints, name))
         preparing.write_guarantee(job, state)
 
-    def _mend(self) -> None:
+    def _recover(self) -> None:
         """After a loss, what cannot be whole any more is withheld, and the other open windows are read again."""
         stream = self._stream
         stream.end_bundle()
-        found = [
-            each.losses(positions) for each, positions in zip(stream.inputs, stream.needed_positions(), strict=True)
+        answers = [
+            source.recovery(needed) for source, needed in zip(self._sources, stream.needed_positions(), strict=True)
         ]
-        losses = [each for each in found if each]
-        if len(losses) < len(found):
-            self._stop.wait(1)
+        recoveries = [answer for answer in answers if answer]
+        if len(recoveries) < len(answers):
+            self._clock.sleep(_RETRY_SECONDS)
             return
         for question in self._questions:
-            question.doubts += [doubt for each in losses for doubt in each.doubts]
-        stream.go_back([each.positions for each in losses], [each.topic_ids for each in losses])
+            question.doubts += [gap for recovery in recoveries for gap in recovery.gaps]
+        stream.go_back([each.positions for each in recoveries], [each.topic_ids for each in recoveries])
         self._take_checkpoint()
 
     def _take_checkpoint(self) -> None:
-        stream, began = self._stream, time.monotonic()
+        stream, began = self._stream, self._clock.monotonic()
         stream.end_bundle()
         if self._state and self._checkpoint:
             # With new topic IDs in the notes, offsets of the old topics must not be left for a restart to find.
@@ -146,13 +153,13 @@ class _Life:
                 storage.remove(self._checkpoint.path)
             self._note(self._state)
             self._checkpoint.write(self._questions, stream.positions if self._job.seal else stream.needed_positions())
-            stream.last_checkpoint = time.time()
-        for each in stream.inputs:
-            each.consumer.commit()
-        self._next_checkpoint = began + max(_CHECKPOINT_SECONDS, (time.monotonic() - began) / _CHECKPOINT_SHARE)
+            stream.last_checkpoint = self._clock.now() / SECOND
+        for source in self._sources:
+            source.commit()
+        self._next_checkpoint = began + max(_CHECKPOINT_SECONDS, (self._clock.monotonic() - began) / _CHECKPOINT_SHARE)
 
     def _topic_ids(self) -> dict[str, str]:
-        return {topic: identifier for each in self._stream.inputs for topic, identifier in each.topic_ids.items()}
+        return {topic: identifier for each in self._sources for topic, identifier in each.topic_ids.items()}
 
     def _note(self, state: StateDir) -> None:
         """What a later run needs if it has no checkpoint, on either engine."""

@@ -1,11 +1,11 @@
 """What makes a savepoint or a checkpoint of Flink's unfit to resume from."""
 
-from panpriv_beam.connections.kafka_client import Unreachable
 from panpriv_beam.connections.savepoints import is_from_a_drain
-from panpriv_beam.errors import PanprivError
-from panpriv_beam.running.kafka_start import KafkaStart, Say
+from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.running.on_beam.launch import Launch
+from panpriv_beam.running.starting import Say
 from panpriv_beam.running.state_dir import StateDir
+from panpriv_beam.sources.streams.kafka_backlog import KafkaBacklog
 
 
 def check_savepoint(savepoint: str, launch: Launch, say: Say) -> None:
@@ -27,13 +27,13 @@ def check_savepoint(savepoint: str, launch: Launch, say: Say) -> None:
         )
 
 
-def obstacle_to_resuming(state: StateDir | None, kafkas: list[KafkaStart], say: Say) -> str | None:
+def obstacle_to_resuming(state: StateDir | None, kafkas: list[KafkaBacklog], say: Say) -> str | None:
     """A checkpoint knows only the partitions that there were. The reader commits an offset for each, even if empty."""
     notes = state.stream if state else None
     if kafkas and notes and notes.partitions not in (None, [len(each.held) for each in kafkas]):
         return "partitions have been added since"
     for kafka in kafkas:
-        if lost := kafka.losses(notes.topic_ids if notes else {}, {}):
+        if lost := kafka.gaps(notes.topic_ids if notes else {}, {}):
             return lost[0].reason
         try:
             if not (committed := kafka.topics.committed(kafka.held)):

@@ -9,21 +9,22 @@ import dataclasses
 from dataclasses import dataclass, field
 
 from panpriv_beam import storage
-from panpriv_beam.connections.kafka_client import PartlyUnreachable, Unreachable
-from panpriv_beam.errors import PanprivError
+from panpriv_beam.connections.kafka_client import PartlyUnreachable
+from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.partitioning.windows import SECOND, now
 from panpriv_beam.running.here import checkpoint
-from panpriv_beam.running.kafka_start import KafkaStart, Say, looked_at, say_where_it_starts, start_afresh
 from panpriv_beam.running.on_beam.launch import Launch
 from panpriv_beam.running.on_beam.obstacles import check_savepoint, obstacle_to_resuming
 from panpriv_beam.running.on_beam.witness import Witness
 from panpriv_beam.running.resending import send_again
+from panpriv_beam.running.starting import Say, say_where_it_starts, start_afresh
 from panpriv_beam.running.state_dir import StateDir, StreamNotes, settings_of_state
-from panpriv_beam.sinks.direct import DirectSink
+from panpriv_beam.sinks.direct import sink_for
 from panpriv_beam.sources.settings import KafkaInput
-from panpriv_beam.sources.streams.consumer import Positions
-from panpriv_beam.sources.streams.topics import STALE, Partition
+from panpriv_beam.sources.streams.kafka_backlog import KafkaBacklog, kafka_backlog
+from panpriv_beam.sources.streams.source import Partition, Positions
+from panpriv_beam.sources.streams.topics import STALE
 
 START_UP = 120 * SECOND
 """Allowed for a cluster to begin reading, where the place that it begins at cannot be fixed."""
@@ -85,13 +86,16 @@ def attached(job: Job, launch: Launch, say: Say) -> Start:
         return Start(job, launch, witness=Witness(inputs) if inputs else None)
 
 
-def _look_at_kafka(job: Job, launch: Launch, stack: contextlib.ExitStack, say: Say) -> list[KafkaStart]:
+def _look_at_kafka(job: Job, launch: Launch, stack: contextlib.ExitStack, say: Say) -> list[KafkaBacklog]:
     """Empty if the inputs are not all Kafka's, or this process lacks the means to look at them."""
     inputs = [source.kafka for source in job.spec.input if source.kafka]
     if len(inputs) < len(job.spec.input):
         return []
     try:
-        kafkas = [looked_at(job, side, stack, f"{launch.given['job_name']}-{side}") for side in range(len(inputs))]
+        kafkas = [
+            stack.enter_context(kafka_backlog(job.cleaner(source), group=f"{launch.given['job_name']}-{side}"))
+            for side, source in enumerate(job.spec.input)
+        ]
     except PartlyUnreachable:
         raise
     except Unreachable as error:
@@ -116,7 +120,7 @@ def _with_its_record_time(settings: KafkaInput, on_append: bool | None) -> Kafka
     return settings.model_copy(update={"record_time": needed})
 
 
-def _evenly_parallel(launch: Launch, kafkas: list[KafkaStart], say: Say) -> Launch:
+def _evenly_parallel(launch: Launch, kafkas: list[KafkaBacklog], say: Say) -> Launch:
     """Beam splits the partitions evenly, if need be between more readers than there are tasks. A task with two
     readers takes turns between them, and waits on the idle one for every record of the other."""
     wanted = int(launch.given.get("parallelism") or 0)
@@ -133,7 +137,7 @@ def _evenly_parallel(launch: Launch, kafkas: list[KafkaStart], say: Say) -> Laun
     return launch.with_option("parallelism", even)
 
 
-def _with_checkpoints(job: Job, launch: Launch, state: StateDir | None, kafkas: list[KafkaStart], say: Say) -> Launch:
+def _with_checkpoints(job: Job, launch: Launch, state: StateDir | None, kafkas: list[KafkaBacklog], say: Say) -> Launch:
     """Names the place for checkpoints, and the one to resume from. A cluster that cannot be seen may ignore that."""
     is_told_to = any(map(launch.given.get, _RESUMING))
     can_resume = launch.cluster and not launch.ignores_savepoints
@@ -160,7 +164,7 @@ def _with_checkpoints(job: Job, launch: Launch, state: StateDir | None, kafkas: 
     return launch.with_defaults(state_backend="filesystem", state_backend_storage_path=_as_uri(state.checkpoints))
 
 
-def _with_stale_offsets(kafkas: list[KafkaStart], say: Say) -> tuple[list[KafkaStart], bool]:
+def _with_stale_offsets(kafkas: list[KafkaBacklog], say: Say) -> tuple[list[KafkaBacklog], bool]:
     """The group's offsets may be of a later checkpoint than the one resumed from. Also says whether it has any."""
     has_offsets = True
     try:
@@ -182,8 +186,8 @@ def _with_stale_offsets(kafkas: list[KafkaStart], say: Say) -> tuple[list[KafkaS
 
 
 def _read_afresh(
-    job: Job, launch: Launch, state: StateDir | None, kafkas: list[KafkaStart], say: Say
-) -> tuple[list[int | None], list[KafkaStart]]:
+    job: Job, launch: Launch, state: StateDir | None, kafkas: list[KafkaBacklog], say: Say
+) -> tuple[list[int | None], list[KafkaBacklog]]:
     """For each question, the time from which it will have every event; and the inputs, if their offsets are set."""
     if kafkas:
         offsets, whole_from, _ = start_afresh(job, state, kafkas, say)
@@ -199,7 +203,7 @@ def _read_afresh(
     return times, []
 
 
-def _pin(kafka: KafkaStart, offsets: Positions) -> None:
+def _pin(kafka: KafkaBacklog, offsets: Positions) -> None:
     """Reading starts one record sooner: until it has had a record, a partition holds every window open."""
     before = {each: kafka.topics.last(each, range(kafka.held[each].start, offset)) for each, offset in offsets.items()}
     kafka.topics.commit({each: last.offset if last else offsets[each] for each, last in before.items()})
@@ -221,7 +225,7 @@ def _check_output(job: Job, state: StateDir | None, say: Say) -> dict[str, int]:
     """Refuses a missing topic. With no checkpoint to repeat them, sends the recorded windows that may not have been."""
     if not (job.spec.output.kafka or job.spec.output.path):
         return {}
-    with contextlib.closing(DirectSink(job.spec.output)) as sink:
+    with contextlib.closing(sink_for(job.spec.output)) as sink:
         try:
             sink.check()
             is_only = len(job.questions) == 1
@@ -231,7 +235,7 @@ def _check_output(job: Job, state: StateDir | None, say: Say) -> dict[str, int]:
             return {}
 
 
-def _with_kafka_settings(job: Job, kafkas: list[KafkaStart], launch: Launch) -> Job:
+def _with_kafka_settings(job: Job, kafkas: list[KafkaBacklog], launch: Launch) -> Job:
     """With its offsets set, Flink's reader must fail, and not pass over records that the brokers have deleted."""
     if not kafkas:
         return job

@@ -14,8 +14,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from panpriv_beam.connections.kafka_client import Unreachable
-from panpriv_beam.errors import RunnerError
+from panpriv_beam.errors import RunnerError, Unreachable
 from panpriv_beam.partitioning.windows import SECOND, now
 from panpriv_beam.running.on_beam.resuming import Start
 from panpriv_beam.running.on_beam.witness import Witness, holding_partitions

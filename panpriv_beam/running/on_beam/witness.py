@@ -12,11 +12,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from panpriv_beam.connections import kafka_client
-from panpriv_beam.connections.kafka_client import Unreachable
-from panpriv_beam.errors import PanprivError
+from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.sources.settings import KafkaInput
 from panpriv_beam.sources.streams.end_offsets import EndOffsets, Ends, ends_now
-from panpriv_beam.sources.streams.topics import STALE, Partition, Topics, topics_of
+from panpriv_beam.sources.streams.source import Partition
+from panpriv_beam.sources.streams.topics import STALE, Topics, topics_of
 
 _PAUSE_SECONDS, _IDLE_SECONDS = 0.3, 30.0
 _AGAIN = "Run it again, without --savepoint_path: with state_dir it reads its open windows again."

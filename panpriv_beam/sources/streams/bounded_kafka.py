@@ -16,7 +16,8 @@ from panpriv_beam.partitioning.windows import now
 from panpriv_beam.sources.settings import KafkaInput
 from panpriv_beam.sources.streams.end_offsets import ends_now
 from panpriv_beam.sources.streams.messages import Decoded, MessageDecoder
-from panpriv_beam.sources.streams.topics import Partition, Record, Topics, TopicSettings, settings_of_topics, topics_of
+from panpriv_beam.sources.streams.source import Partition
+from panpriv_beam.sources.streams.topics import Record, Topics, TopicSettings, settings_of_topics, topics_of
 from panpriv_beam.sources.values.cleaning import Cleaner
 from panpriv_beam.sources.values.columns import Column
 

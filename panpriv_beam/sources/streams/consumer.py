@@ -2,27 +2,19 @@
 
 import contextlib
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from panpriv_beam.connections import kafka_client
+from panpriv_beam.errors import Unreachable
 from panpriv_beam.partitioning.windows import now
 from panpriv_beam.sources.settings import KafkaInput
-from panpriv_beam.sources.streams.topics import CONSUMER, Partition
-
-Positions = dict[Partition, int]
-"""The next offset to read in each partition."""
+from panpriv_beam.sources.streams.source import Messages, Partition, Positions
+from panpriv_beam.sources.streams.topics import CONSUMER
 
 _BATCH, _WAIT_SECONDS = 32_768, 0.05
 _LIVE = {"fetch.wait.max.ms": 100, "reconnect.backoff.max.ms": 1000, "max.partition.fetch.bytes": 2**22}
-
-
-class Messages(NamedTuple):
-    values: list[bytes | None]
-    times: np.ndarray
-    """Their own, in microseconds."""
-    is_first_reading: bool
 
 
 class Consumer:
@@ -85,7 +77,7 @@ class Consumer:
         elif error.code() in (codes._AUTO_OFFSET_RESET, codes.OFFSET_OUT_OF_RANGE):
             self.has_lost_its_place = True
         elif error.fatal() or error.code() in (codes._BAD_COMPRESSION, codes._BAD_MSG, codes._NOT_IMPLEMENTED):
-            raise kafka_client.Unreachable(f"Kafka's client cannot read on: {error.name()}. Check the topic.")
+            raise Unreachable(f"Kafka's client cannot read on: {error.name()}. Check the topic.")
         return True
 
     def _times(self, messages: list[Any]) -> np.ndarray:

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 from panpriv_beam.connections import kafka_client
 from panpriv_beam.connections.kafka_client import SECONDS
+from panpriv_beam.errors import Unreachable
 from panpriv_beam.partitioning.windows import now
 from panpriv_beam.sources.settings import KafkaInput
-from panpriv_beam.sources.streams.topics import Partition, answered
+from panpriv_beam.sources.streams.source import Partition
+from panpriv_beam.sources.streams.topics import answered
 
 _PAUSE_SECONDS = 0.4
 _MOST_WAITING = 64
@@ -81,7 +83,7 @@ class EndOffsets:
                     while not self._closed.is_set():
                         self._keep(_ask(admin, self._settings))
                         self._closed.wait(_PAUSE_SECONDS)
-            except kafka_client.Unreachable as error:
+            except Unreachable as error:
                 self.trouble = str(error)
                 self._closed.wait(_PAUSE_SECONDS)
 
@@ -103,7 +105,7 @@ def _ask(admin: Any, settings: KafkaInput) -> Ends:
         for partition in topic.partitions
     }
     if not all(topic.partitions for topic in topics.values()):
-        raise kafka_client.Unreachable("A topic has no partition yet.")
+        raise Unreachable("A topic has no partition yet.")
     answers = admin.list_offsets(wanted, isolation_level=kafka.IsolationLevel.READ_UNCOMMITTED, request_timeout=SECONDS)
     given = {Partition(each.topic, each.partition): answer.result().offset for each, answer in answers.items()}
     partitions = (Partition(each.topic, each.partition) for each in wanted)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from panpriv_beam.connections import kafka_client
 from panpriv_beam.connections.kafka_client import SECONDS
-from panpriv_beam.errors import PanprivError
+from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.sources.settings import KafkaInput
+from panpriv_beam.sources.streams.source import Partition
 
 _BATCH = 8192
 STALE = "before a savepoint"
@@ -20,14 +21,6 @@ CONSUMER = {
     "fetch.wait.max.ms": 20,
     "fetch.queue.backoff.ms": 10,
 }
-
-
-class Partition(NamedTuple):
-    topic: str
-    number: int
-
-    def __str__(self) -> str:
-        return f"{self.topic}[{self.number}]"
 
 
 class Record(NamedTuple):
@@ -114,7 +107,7 @@ class Topics:
                 yield records
             if is_done:
                 return
-        raise kafka_client.Unreachable(f"Kafka sent nothing of {partition} for {4 * SECONDS} s. Check its brokers.")
+        raise Unreachable(f"Kafka sent nothing of {partition} for {4 * SECONDS} s. Check its brokers.")
 
     def _commits(self, partitions: Iterable[Partition]) -> list[Any]:
         with self._about_the_group():
@@ -139,7 +132,7 @@ class Topics:
         try:
             yield
         except self._kafka.KafkaException as error:
-            raise kafka_client.Unreachable(f"The group {self._settings.group}: {error.args[0].str()}.") from None
+            raise Unreachable(f"The group {self._settings.group}: {error.args[0].str()}.") from None
 
     def _at(self, partition: Partition, offset: int) -> Any:
         return self._kafka.TopicPartition(*partition, offset)
