@@ -22,8 +22,9 @@ from panpriv_beam.sketches import byte_format
 from panpriv_beam.sketches.lineage import Lineage
 from panpriv_beam.sketches.saving import NOT_SEALED
 from panpriv_beam.sketches.sketch import Sketch
+from panpriv_beam.sketches.statistic import Display
 from panpriv_beam.statistics.overlap import overlap
-from panpriv_beam.statistics.registry import load
+from panpriv_beam.statistics.registry import display_of, load
 
 _DEFAULT_VARIABLE = "PANPRIV_SECRET"
 
@@ -77,7 +78,7 @@ def show_merge(result: dict[str, Any]) -> None:
     show_estimates(
         out,
         [{"statistic": result["statistic"]} | row for row in result["estimates"]],
-        {result["statistic"]: result["statistic"]},
+        {result["statistic"]: display_of(result["statistic"]) or Display.COUNTS},
     )
     if result["windows"]:
         out.print(f"It covers {', '.join(' to '.join(span) for span in result['windows'])}.")

@@ -1,6 +1,6 @@
 """What all commands print with. Users' text is never read as markup, and its control characters are spelt out."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from rich import box
@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from panpriv_beam.commands.wording import NEAR_ZERO, NEAR_ZERO_NOTE, estimate, interval, number, printable, short_time
+from panpriv_beam.sketches.statistic import Display
 
 
 def console(stderr: bool = False) -> Console:
@@ -18,8 +19,8 @@ def console(stderr: bool = False) -> Console:
     return result
 
 
-def show_estimates(out: Console, rows: list[dict[str, Any]], kinds: dict[str, str]) -> None:
-    """`kinds` has each statistic's type."""
+def show_estimates(out: Console, rows: list[dict[str, Any]], displays: Mapping[str, Display]) -> None:
+    """`displays` has how each statistic is shown."""
     labels = [name for name in ("statistic", "key", "item", "window_start") if any(row.get(name) for row in rows)]
     if len({(row["statistic"], row.get("window_start"), row.get("window_end")) for row in rows}) > len(
         {(row["statistic"], row.get("window_start")) for row in rows}
@@ -28,9 +29,9 @@ def show_estimates(out: Console, rows: list[dict[str, Any]], kinds: dict[str, st
     cells = [
         (
             *((short_time if name.startswith("window") else str)(row[name] or "") for name in labels),
-            estimate(row, kinds[row["statistic"]]),
+            estimate(row, displays[row["statistic"]]),
             "saturated" if row["stderr"] is None else number(row["stderr"]),
-            interval(row, kinds[row["statistic"]]),
+            interval(row, displays[row["statistic"]]),
         )
         for row in rows
     ]

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from panpriv_beam.sketches.statistic import Display
+
 
 def number(value: float, width: float = math.inf) -> str:
     """With enough decimals to show an interval of this `width` around it."""
@@ -17,22 +19,23 @@ NEAR_ZERO = "≈ 0"
 NEAR_ZERO_NOTE = f"{NEAR_ZERO} marks an estimate that cannot be told from zero. Files keep its raw value."
 
 
-def is_near_zero(row: dict[str, Any], kind: str | None) -> bool:
-    """`kind` is the statistic's type, if known. Only frequencies and summaries can truly be negative."""
-    if kind == "summary" or row["high"] is None or row["low"] > 0 or row["low"] == row["high"]:
+def is_near_zero(row: dict[str, Any], display: Display | None) -> bool:
+    """`display` is None if the statistic's type is not known."""
+    if display == Display.SUMMARY or row["high"] is None or row["low"] > 0 or row["low"] == row["high"]:
         return False
-    return bool(row["high"] >= 0 or kind not in ("frequencies", None))
+    return bool(row["high"] >= 0 or display not in (Display.SIGNED, None))
 
 
-def estimate(row: dict[str, Any], kind: str | None) -> str:
-    return NEAR_ZERO if is_near_zero(row, kind) else number(row["value"], _width(row))
+def estimate(row: dict[str, Any], display: Display | None) -> str:
+    return NEAR_ZERO if is_near_zero(row, display) else number(row["value"], _width(row))
 
 
-def interval(row: dict[str, Any], kind: str | None) -> str:
-    if is_near_zero(row, kind) and kind != "frequencies":
+def interval(row: dict[str, Any], display: Display | None) -> str:
+    if is_near_zero(row, display) and display != Display.SIGNED:
         return f"up to {number(max(row['high'], 0))}"
     if row["high"] is None:
-        return f"at least {number(row['low'] if kind in ('frequencies', None) else max(row['low'], 0))}"
+        low = row["low"] if display in (Display.SIGNED, None) else max(row["low"], 0)
+        return f"at least {number(low)}"
     return f"{number(row['low'], _width(row))} to {number(row['high'], _width(row))}"
 
 

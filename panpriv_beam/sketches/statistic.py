@@ -1,18 +1,65 @@
 """The base class of every statistic."""
 
+import abc
+import enum
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pyarrow as pa
 
 from panpriv_beam import checks
+from panpriv_beam.cells import hashing
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.sketches.contents import Contents
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.sketches.table_sketch import TableSketch
+from panpriv_beam.tables.table import Table
+
+Answers = Mapping[str | None, float]
+"""By the `item` of each row."""
+
+
+class Display(enum.Enum):
+    """How a statistic's rows are shown, in a terminal and in a report."""
+
+    COUNTS = enum.auto()
+    """Never truly negative. One whose interval holds zero is shown as about zero."""
+    SIGNED = enum.auto()
+    """Totals that may be negative."""
+    HISTOGRAM = enum.auto()
+    """Counts by bin, in their own order."""
+    SUMMARY = enum.auto()
+    """Items in different units, in their own order, each shown as it is."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Statistic(Settings):
-    """Settings that make sketches."""
+    """Settings that make sketches, and that describe the statistic to the commands.
+
+    A subclass with a `type` of its own can be named in a job once its module has been imported.
+    """
+
+    display: ClassVar[Display] = Display.COUNTS
+    against_clamping: ClassVar[str] = "Raise cap"
+    """The advice of `evaluate` when most of the error is clamping."""
+
+    @abc.abstractmethod
+    def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
+        """The true answers for one key and window. They are not private, and only `evaluate` asks for them.
+
+        Args:
+            rows: Each ID's exact totals, one for each stream.
+            items: Those of the published rows. An item that has no answer is left out of the result.
+            clamps: Whether the statistic's cap or bounds apply.
+        """
+
+    @property
+    def main_item(self) -> str | None:
+        """If its items are in different units: the one whose error stands for all."""
+        return None
 
     def sketch(self) -> Sketch:
         """A new, empty one."""
@@ -46,3 +93,14 @@ class OfWholeIds(Statistic):
             )
         if self.expected is not None:
             self._whole("expected", 1, checks.MAX_EXPECTED)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OfItems(Statistic):
+    """The "ID" of an update is its item. What is protected is an amount of `contribution`."""
+
+    def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
+        ids = hashing.salted(hashing.fingerprints(pa.array(items, pa.string())), self.salt, hashing.CELL)
+        return {
+            item: rows.totals[0][rows.ids == each].sum(dtype=np.float64) for item, each in zip(items, ids, strict=True)
+        }

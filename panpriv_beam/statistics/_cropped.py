@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from panpriv_beam import checks
 from panpriv_beam.cells.counters import MAX_CAP, Counters
 from panpriv_beam.cells.levels import Levels
@@ -15,6 +17,7 @@ from panpriv_beam.mechanisms.scoring import AngleScoring
 from panpriv_beam.mechanisms.universe import UniverseProduct
 from panpriv_beam.sketches.statistic import OfWholeIds
 from panpriv_beam.tables import measures
+from panpriv_beam.tables.table import Table
 
 MAX_WRAPPED_CAP = 10**7
 """Past this, the multipliers are too few steps of the modulus to follow their law."""
@@ -60,3 +63,7 @@ class Cropped(OfWholeIds):
         if self.expected:
             return Product(setup, AngleScoring.cropped(self.cap), sides, self.cap, self.expected)
         return UniverseProduct(setup, sides, self.cap, self.universe or 0)
+
+    def _sizes(self, rows: Table, clamps: bool) -> np.ndarray:
+        """Of each ID's total in each stream."""
+        return np.asarray(np.minimum(np.abs(rows.totals.astype(float)), self.cap if clamps else np.inf))

@@ -1,10 +1,13 @@
 """The dot product of two streams' cropped totals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from panpriv_beam.mechanisms.base import Mechanism, Setup
+from panpriv_beam.sketches.statistic import Answers
 from panpriv_beam.statistics._cropped import Cropped
 from panpriv_beam.tables import measures
+from panpriv_beam.tables.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +21,9 @@ class CroppedDotProduct(Cropped):
 
     type = "cropped_dot_product"
     _states = 2
+
+    def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
+        return {None: self._sizes(rows, clamps).prod(axis=0).sum()}
 
     def _build(self, setup: Setup) -> Mechanism:
         return self._product(setup, sides=2)

@@ -1,10 +1,13 @@
 """The sum of the squares of the IDs' cropped totals."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from panpriv_beam.mechanisms.base import Mechanism, Setup
+from panpriv_beam.sketches.statistic import Answers
 from panpriv_beam.statistics._cropped import Cropped
 from panpriv_beam.tables import measures
+from panpriv_beam.tables.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +20,9 @@ class CroppedSecondMoment(Cropped):
 
     type = "cropped_second_moment"
     _states = 2
+
+    def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
+        return {None: (self._sizes(rows, clamps)[0] ** 2).sum()}
 
     def _build(self, setup: Setup) -> Mechanism:
         return self._product(setup, sides=1)

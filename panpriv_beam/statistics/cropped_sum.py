@@ -1,13 +1,16 @@
 """The sum of the IDs' totals, each cropped at a cap."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.mechanisms.occupancy import Occupancy
 from panpriv_beam.mechanisms.scoring import AngleScoring
 from panpriv_beam.mechanisms.universe import UniverseSum
+from panpriv_beam.sketches.statistic import Answers
 from panpriv_beam.statistics._cropped import Cropped
 from panpriv_beam.tables import measures
+from panpriv_beam.tables.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +23,9 @@ class CroppedSum(Cropped):
 
     type = "cropped_sum"
     _states = 1
+
+    def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
+        return {None: self._sizes(rows, clamps)[0].sum()}
 
     def _build(self, setup: Setup) -> Mechanism:
         if self.expected:

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from panpriv_beam import checks
 from panpriv_beam.cells.levels import Levels
 from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.mechanisms.occupancy import Occupancy
 from panpriv_beam.mechanisms.scoring import AngleScoring, CounterScoring
-from panpriv_beam.sketches.statistic import OfWholeIds
+from panpriv_beam.sketches.statistic import Answers, OfWholeIds
 from panpriv_beam.tables import measures
+from panpriv_beam.tables.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +36,9 @@ class DistinctCount(OfWholeIds):
     @property
     def counts_events_once(self) -> bool:
         return not self.deletions
+
+    def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
+        return {None: int(np.count_nonzero(rows.totals[0]))}
 
     def _layouts(self) -> Sequence[Levels]:
         return self._levelled(self.sized_for, 32 if self.deletions else 1)

@@ -11,11 +11,11 @@ from panpriv_beam.cells.levels import Levels
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.mechanisms import linear
 from panpriv_beam.mechanisms.base import Mechanism, Setup
-from panpriv_beam.sketches.statistic import Statistic
+from panpriv_beam.sketches.statistic import Display, OfItems
 
 
 @dataclass(frozen=True, kw_only=True)
-class Frequencies(Statistic):
+class Frequencies(OfItems):
     """Totals of public `items` on the count sketch. The "ID" of an update is its item; other items are dropped.
 
     It protects updates whose absolute amounts sum to at most `contribution`. Each larger amount is clamped.
@@ -28,6 +28,7 @@ class Frequencies(Statistic):
     """
 
     type = "frequencies"
+    display = Display.SIGNED
     items: Sequence[Any]
     contribution: int = 1
 

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from panpriv_beam import checks
 from panpriv_beam.cells.levels import Levels
 from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.mechanisms.estimate import Estimate
 from panpriv_beam.mechanisms.histogram import Histogram, Totals
-from panpriv_beam.sketches.statistic import OfWholeIds
+from panpriv_beam.sketches.statistic import Answers, Display, OfWholeIds
 from panpriv_beam.tables import measures
+from panpriv_beam.tables.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +28,7 @@ class FrequencyHistogram(OfWholeIds):
     """
 
     type = "frequency_histogram"
+    display = Display.HISTOGRAM
     up_to: int
     derived: bool = False
 
@@ -41,6 +45,15 @@ class FrequencyHistogram(OfWholeIds):
     def estimates(self, released: Histogram) -> Sequence[Estimate]:
         derived = [*map(released.at_least, released), *map(released.rarity, released)] if self.derived else []
         return [*released.values(), *derived]
+
+    def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
+        totals, answers = rows.totals[0], dict[str | None, float]()
+        for total in range(1, self.up_to + 1):
+            count = int(np.count_nonzero(totals == total))
+            answers[f"{total}"] = count
+            answers[f"{total}+"] = int(np.count_nonzero(totals >= total))
+            answers[f"rarity {total}"] = count / max(int(np.count_nonzero(totals > 0)), 1)
+        return answers
 
     def _layouts(self) -> Sequence[Levels]:
         return self._levelled(self.sized_for, 32, spare_bytes=56 * (self.up_to + 1))

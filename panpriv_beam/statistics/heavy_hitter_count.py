@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from panpriv_beam import checks
 from panpriv_beam.cells.counters import MAX_CAP, Counters
 from panpriv_beam.cells.levels import Levels
@@ -13,8 +15,9 @@ from panpriv_beam.mechanisms import linear
 from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.mechanisms.bracket import Bracket
 from panpriv_beam.mechanisms.slope import Slope
-from panpriv_beam.sketches.statistic import OfWholeIds
+from panpriv_beam.sketches.statistic import Answers, OfWholeIds
 from panpriv_beam.tables import measures
+from panpriv_beam.tables.table import Table
 
 _MAX_TOTAL = 2**62
 
@@ -87,6 +90,10 @@ class HeavyHitterCount(OfWholeIds):
         except PanprivError:
             return self
         return cells
+
+    def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
+        totals = rows.totals[0]
+        return {None: int(np.count_nonzero(totals >= self._threshold_at(int(totals.sum(dtype=np.float64)))))}
 
     def _measure(self) -> measures.Measure:
         return measures.Sum(lambda totals: totals[0] >= self._threshold_at(0), 1)

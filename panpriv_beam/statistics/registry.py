@@ -1,12 +1,12 @@
 """Finds a statistic by the `type` that a job file or a saved sketch names."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from panpriv_beam.errors import PanprivError, about
 from panpriv_beam.sketches.by_name import from_settings
 from panpriv_beam.sketches.sketch import Sketch
-from panpriv_beam.sketches.statistic import Statistic
+from panpriv_beam.sketches.statistic import Display, Statistic
 from panpriv_beam.statistics.cropped_dot_product import CroppedDotProduct
 from panpriv_beam.statistics.cropped_second_moment import CroppedSecondMoment
 from panpriv_beam.statistics.cropped_sum import CroppedSum
@@ -18,7 +18,7 @@ from panpriv_beam.statistics.soft_cropped_moment import SoftCroppedMoment
 from panpriv_beam.statistics.summary import Summary
 from panpriv_beam.statistics.top_items import TopItems
 
-STATISTICS: tuple[type[Statistic], ...] = (
+_BUILT_IN: tuple[type[Statistic], ...] = (
     CroppedDotProduct,
     CroppedSecondMoment,
     CroppedSum,
@@ -32,9 +32,25 @@ STATISTICS: tuple[type[Statistic], ...] = (
 )
 
 
+def known() -> tuple[type[Statistic], ...]:
+    """The package's own, and then any other subclass that has a `type` of its own."""
+    return tuple(dict.fromkeys([*_BUILT_IN, *(each for each in _subclasses(Statistic) if "type" in vars(each))]))
+
+
+def display_of(type_name: str | None) -> Display | None:
+    """None if no statistic has that type."""
+    return next((each.display for each in known() if each.type == type_name), None)
+
+
+def _subclasses(base: Any) -> Iterator[type[Statistic]]:
+    for each in base.__subclasses__():
+        yield each
+        yield from _subclasses(each)
+
+
 def load(data: bytes, secret: Any = None) -> Sketch:
     """Opens what `to_bytes()` returned, in this release or any earlier one. A sealed one needs its secret."""
-    return Sketch.from_bytes(data, STATISTICS, secret)
+    return Sketch.from_bytes(data, known(), secret)
 
 
 def named_statistics(statistics: Any) -> dict[str, Statistic]:
@@ -50,6 +66,6 @@ def named_statistics(statistics: Any) -> dict[str, Statistic]:
         if isinstance(statistic, Mapping):
             settings = dict(statistic)
             with about(f"statistics.{name}"):
-                statistic = from_settings(STATISTICS, settings.pop("type", None), settings)
+                statistic = from_settings(known(), settings.pop("type", None), settings)
         result[name] = statistic
     return result

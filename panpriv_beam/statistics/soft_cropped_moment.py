@@ -12,9 +12,10 @@ from panpriv_beam.cells.levels import Levels
 from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.mechanisms.occupancy import Occupancy
 from panpriv_beam.mechanisms.scoring import AngleScoring
-from panpriv_beam.sketches.statistic import OfWholeIds
+from panpriv_beam.sketches.statistic import Answers, OfWholeIds
 from panpriv_beam.statistics._cropped import MAX_WRAPPED_CAP
 from panpriv_beam.tables import measures
+from panpriv_beam.tables.table import Table
 
 _STEPS = 2**30  # In which a table counts the most that an ID adds.
 
@@ -37,6 +38,10 @@ class SoftCroppedMoment(OfWholeIds):
         self._set("p", checks.real("p", self.p, 1e-6, 2))
         self._set("scale", checks.real("scale", self.scale, 0.001, MAX_WRAPPED_CAP))
         self._check_expected()
+
+    def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
+        sizes = np.abs(rows.totals[0] / self.scale)
+        return {None: -(self.scale**self.p) * np.expm1(-(sizes**self.p)).sum()}
 
     def _layouts(self) -> Sequence[Levels]:
         return self._levelled(self.sized_for, 32)

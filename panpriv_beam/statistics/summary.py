@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from panpriv_beam import checks
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sketches.statistic import Statistic
+from panpriv_beam.sketches.statistic import Answers, Display, Statistic
 from panpriv_beam.tables.measures import MOST, Measure
 from panpriv_beam.tables.summary import Summarised, quantile_name
+from panpriv_beam.tables.table import Table
 
 _METRICS = ("ids", "sum", "mean")
 
@@ -24,6 +27,8 @@ class Summary(Statistic):
     """
 
     type = "summary"
+    display = Display.SUMMARY
+    against_clamping = "Widen bounds"
     bounds: Sequence[int]
     metrics: Sequence[str] = _METRICS
     quantiles: Sequence[float] = ()
@@ -66,6 +71,20 @@ class Summary(Statistic):
     @property
     def row_items(self) -> Sequence[str]:
         return [*self.metrics, *map(quantile_name, self.quantiles)]
+
+    def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
+        totals = rows.totals[0].astype(float)
+        totals = totals.clip(*self.bounds) if clamps else totals
+        answers: dict[str | None, float] = {"ids": totals.size, "sum": totals.sum()}
+        if totals.size:
+            answers["mean"] = totals.mean()
+            for share in self.quantiles:
+                answers[quantile_name(share)] = np.quantile(totals, share, method="inverted_cdf")
+        return answers
+
+    @property
+    def main_item(self) -> str:
+        return "sum" if "sum" in self.row_items else self.row_items[-1]
 
     def _measure(self) -> Measure:
         return Summarised(self.bounds, self.metrics, self.quantiles, self.scope.finds_keys)

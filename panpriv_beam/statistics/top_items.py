@@ -9,7 +9,7 @@ from panpriv_beam.cells.levels import Levels
 from panpriv_beam.mechanisms import discovery, linear
 from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.mechanisms.estimate import Estimate
-from panpriv_beam.sketches.statistic import Statistic
+from panpriv_beam.sketches.statistic import OfItems
 
 _MOST_BUCKETS = 1024  # At the default max_bytes. A larger one allows more in proportion.
 _AUDITED_BUCKETS = 8
@@ -17,7 +17,7 @@ _DEFAULT_BYTES = 2**24
 
 
 @dataclass(frozen=True, init=False)
-class TopItems(Statistic):
+class TopItems(OfItems):
     """`release()` gives a dict from each item found to its total, largest first. The "ID" of an update is its item.
 
     It protects events, not people: updates whose absolute amounts sum to at most `contribution`. An item longer than

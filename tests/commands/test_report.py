@@ -8,6 +8,7 @@ import panpriv_beam as pp
 from panpriv_beam.commands import wording
 from panpriv_beam.partitioning.windows import DAY, iso
 from panpriv_beam.sinks import estimates_file
+from panpriv_beam.sketches.statistic import Display
 from tests.commands.shop_log import EXACT, JOB, TABLE
 
 KEYS = ["<script>alert(1)</script>", "=SUM(A1)", "$x^2$ {{7*7}}", "a\x00b"]
@@ -125,4 +126,4 @@ def test_the_guarantee_has_every_statistic_with_its_delta_and_its_limit(panpriv,
 )
 def test_numbers_have_the_decimals_that_their_interval_needs(value, low, high, shown):
     row = {"value": value, "low": low, "high": high}
-    assert f"{wording.estimate(row, 'summary')}, {wording.interval(row, 'summary')}" == shown
+    assert f"{wording.estimate(row, Display.SUMMARY)}, {wording.interval(row, Display.SUMMARY)}" == shown

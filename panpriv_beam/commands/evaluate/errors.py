@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from panpriv_beam.commands.evaluate.answers import answers
 from panpriv_beam.commands.exact_totals import exact_totals, in_memory
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.partitioning.grid import Grid
@@ -60,10 +59,8 @@ def _noiseless(job: Job) -> Job:
 
 
 def _evaluated(grid: Grid, name: str, rows: list[dict[str, Any]], tables: dict[int, Table]) -> dict[str, Any]:
-    """Items may be in different units. A summary's figures are those of its sum, or else of its last item."""
     statistic = grid.statistics[name]
-    items = statistic.row_items
-    main = ("sum" if "sum" in items else items[-1]) if statistic.type == "summary" else None
+    main = statistic.main_item
     compared = [row for row in rows if main in (None, row["item"]) and None not in map(row.get, CAUSES)]
     keys = sum(np.unique(table.keys).size for window, table in tables.items() if not grid.why_not_whole(window))
     found = len({(row["window_start"], row["key"]) for row in rows}) / keys if grid.finds_keys and keys else None
@@ -90,12 +87,18 @@ def _compared(
             items = [item for item, _ in published]
             all_of_key = every.take(rows_of_every.get(result.key, slice(0)))
             kept_of_key = kept.take(rows_of_kept.get(result.key, slice(0)))
-            exact = answers(statistic, all_of_key, items, clamps=False)
-            clamped = answers(statistic, all_of_key, items, clamps=True)
-            aimed_at = [noiseless[result[:3]]] if grid.steps else answers(statistic, kept_of_key, items, clamps=True)
+            exact = _answers(statistic, all_of_key, items, clamps=False)
+            clamped = _answers(statistic, all_of_key, items, clamps=True)
+            aimed_at = [noiseless[result[:3]]] if grid.steps else _answers(statistic, kept_of_key, items, clamps=True)
             place = {"window_start": None if start is None else iso(start), "key": result.key}
             for (item, numbers), *truths in zip(published, exact, clamped, aimed_at, strict=True):
                 yield place | {"item": item} | _split_by_cause(numbers[0], *truths)
+
+
+def _answers(statistic: Statistic, rows: Table, items: list[str | None], clamps: bool) -> list[float]:
+    """NaN stands for no answer."""
+    exact = statistic.exact(rows, items, clamps)
+    return [float(exact.get(item, np.nan)) for item in items]
 
 
 def _by_whole_window(grid: Grid, name: str, results: list[Result]) -> dict[int, list[Result]]:
@@ -112,7 +115,8 @@ def _kept_keys(grid: Grid, statistic: Statistic, every: Table) -> Table:
     """What keys_per_id leaves. A sketch scales its estimates up for the rest, so it aims at all of them."""
     if not statistic.is_table:
         return every
-    counted = every if statistic.type == "summary" else every.take(np.flatnonzero(every.totals.any(axis=0)))
+    counts_zeros = statistic.table_plan.measure.counts_amounts_of_zero
+    counted = every if counts_zeros else every.take(np.flatnonzero(every.totals.any(axis=0)))
     return compact([counted], bound_of(grid))
 
 
@@ -140,7 +144,7 @@ def _advice(grid: Grid, name: str, cause: str, tables: list[Table], found: float
         return f"Raise keys_per_id from {grid.keys_per_id} to {max(enough, grid.keys_per_id + 1)}."
     if cause == "clamping":
         low, high = np.quantile(np.concatenate([each.totals.ravel() for each in tables]), [0.001, 0.999])
-        setting = "Widen bounds" if statistic.type == "summary" else "Raise cap"
+        setting = statistic.against_clamping
         if max(-low, high) > MOST // 2:
             setting = f"Give the amounts in a larger unit, so that totals stay within {MOST // 2:,}"
         return f"{setting}: all but one total in 500 lie from {low:,.0f} to {high:,.0f}."

@@ -14,6 +14,7 @@ from matplotlib import dates, ticker
 
 from panpriv_beam.commands.wording import NEAR_ZERO, is_near_zero, number, printable, short_time
 from panpriv_beam.sinks.estimates_file import Record
+from panpriv_beam.sketches.statistic import Display
 
 WIDTH = 11.0
 STYLE: Any = {
@@ -65,9 +66,9 @@ def grouped(rows: Iterable[Record], name: str) -> dict[Any, list[Record]]:
     return groups
 
 
-def charts_of(rows: list[Record], kind: str | None) -> Iterator[Chart]:
-    """For one statistic's rows, in order of time. `kind` is its type, if known."""
-    rows = [_as_drawn(row, kind) for row in rows]
+def charts_of(rows: list[Record], display: Display | None) -> Iterator[Chart]:
+    """For one statistic's rows, in order of time. `display` is None if its type is not known."""
+    rows = [_as_drawn(row, display) for row in rows]
     keys = grouped(rows, "key")
     shown = set(_largest(keys, _MOST_KEYS))
     note = f" The {_MOST_KEYS} largest of {len(keys):,} keys are drawn." if len(keys) > _MOST_KEYS else ""
@@ -79,7 +80,7 @@ def charts_of(rows: list[Record], kind: str | None) -> Iterator[Chart]:
         return
     when = f"The window from {short_time(latest)} UTC" if latest else "All the data"
     line_height = 3.0 if len(shown) == 1 else 2.2 if len(shown) <= 6 else 1.7
-    for family, members in _families(rows, kind):
+    for family, members in _families(rows, display):
         has_items = members[0]["item"] is not None
         if not has_items and several and len(shown) > 1:
             last = sorted((row for row in members if row["window_start"] == latest), key=lambda row: -row["value"])
@@ -119,25 +120,25 @@ def charts_of(rows: list[Record], kind: str | None) -> Iterator[Chart]:
             )
 
 
-def _as_drawn(row: Record, kind: str | None) -> Record:
+def _as_drawn(row: Record, display: Display | None) -> Record:
     """An estimate that cannot be told from zero is marked, and a count is not drawn below zero."""
-    near_zero = is_near_zero(row, kind)
-    if not near_zero or kind == "frequencies":
+    near_zero = is_near_zero(row, display)
+    if not near_zero or display == Display.SIGNED:
         return row | {"near_zero": near_zero}
     return row | {"near_zero": True, "low": 0.0, "value": max(row["value"], 0.0), "high": max(row["high"], 0.0)}
 
 
-def _families(rows: list[Record], kind: str | None) -> Iterator[tuple[str | None, list[Record]]]:
+def _families(rows: list[Record], display: Display | None) -> Iterator[tuple[str | None, list[Record]]]:
     """A histogram's bins, reach and ratios are on different scales, and each keeps its own order."""
     items = list(grouped(rows, "item"))
-    if kind == "summary":
+    if display == Display.SUMMARY:
         of_one_id = [row for row in rows if row["item"] not in ("ids", "sum")]
         for item, name in (("ids", "Number of IDs. "), ("sum", "Sum of the totals. ")):
             if item in items:
                 yield name, [row | {"item": None} for row in rows if row["item"] == item]
         yield from [("One ID's total. ", of_one_id)] * bool(of_one_id)
         return
-    if kind != "frequency_histogram" and (kind or items[:2] != ["1", "2"]):
+    if display != Display.HISTOGRAM and (display or items[:2] != ["1", "2"]):
         yield None, rows
         return
     names = {

@@ -19,6 +19,8 @@ from panpriv_beam.commands.report.guarantees import ByName, Stated
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.sinks import estimates_file
 from panpriv_beam.sinks.estimates_file import Record
+from panpriv_beam.sketches.statistic import Display
+from panpriv_beam.statistics.registry import display_of
 from panpriv_beam.storage import naming, write_whole
 
 _TABLE_ROWS, _MOST_PIXELS = 500, 30_000
@@ -30,7 +32,7 @@ class _Section(NamedTuple):
     guarantee: dict[str, Any]
     charts: list[Any]
     latest: list[Record]
-    kind: str | None
+    display: Display | None
     windows: int
 
 
@@ -61,11 +63,11 @@ def report(estimates: str | os.PathLike[str], output: str | os.PathLike[str] = "
 def _section(name: str, rows: list[Record], guarantee: dict[str, Any]) -> _Section:
     from panpriv_beam.commands.report.charts import charts_of
 
-    kind, windows = guarantee.get("type"), len({row["window_start"] for row in rows})
+    display, windows = display_of(guarantee.get("type")), len({row["window_start"] for row in rows})
     latest = [row for row in rows if _window(row) == _window(rows[-1])]
-    if kind != "summary" and latest[0]["item"] != "1":  # A histogram keeps its order too.
+    if display != Display.SUMMARY and latest[0]["item"] != "1":  # A histogram keeps its order too.
         latest.sort(key=lambda row: -row["value"])
-    return _Section(name, guarantee, list(charts_of(rows, kind)), latest, kind, windows)
+    return _Section(name, guarantee, list(charts_of(rows, display)), latest, display, windows)
 
 
 def _files(pattern: str) -> list[Path]:

@@ -27,9 +27,9 @@ def show_run(job: Job, counts: Counter[str], ledger: Ledger) -> None:
     out, path = console(), job.spec.output.path
     if path:
         rows = estimates_file.decode(storage.read(path))
-        kinds = {name: statistic.type for name, statistic in job.statistics.items()}
-        shown = _first_of_each(rows, _MOST_ROWS // len(kinds))
-        show_estimates(out, shown, kinds)
+        displays = {name: statistic.display for name, statistic in job.statistics.items()}
+        shown = _first_of_each(rows, _MOST_ROWS // len(displays))
+        show_estimates(out, shown, displays)
         for name, statistic in job.statistics.items():
             if statistic.caveat:
                 out.print(f"{printable(name)}: {statistic.caveat}")
