@@ -5,6 +5,7 @@ import pickle
 from pathlib import Path
 
 import panpriv_beam as pp
+from panpriv_beam import stored_names
 from tests.catalogue import STATISTICS
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -49,3 +50,9 @@ def test_the_sketches_of_format_3_go_on():
     sketches["distinct"].update(range(150, 300))
     for name, truth in (("distinct", 300), ("deletions", 150), ("sum_universe", 300)):
         assert abs(sketches[name].release().value - truth) < 5 * sketches[name].release().stderr
+
+
+def test_no_module_takes_a_name_that_old_pickles_use():
+    package = Path(pp.__file__).parent
+    paths = (package.joinpath(*name.split(".")) for name in stored_names._HOMES)
+    assert [path for path in paths if path.with_suffix(".py").exists() or (path / "__init__.py").exists()] == []

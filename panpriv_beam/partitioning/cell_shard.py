@@ -13,7 +13,7 @@ from panpriv_beam.partitioning.message import Message
 from panpriv_beam.partitioning.shard import OTHER_SETTINGS, STORED_STATE, Result, Saving, Stored, result_of, with_saved
 from panpriv_beam.sealing.seal import needed
 from panpriv_beam.sketches import byte_format
-from panpriv_beam.sketches.contents import Place
+from panpriv_beam.sketches.base_state import Place
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.sketches.statistic import Statistic

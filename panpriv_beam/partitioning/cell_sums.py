@@ -9,7 +9,7 @@ from panpriv_beam.cells.tally import Tally, Updates
 from panpriv_beam.partitioning.grid import Grid, Owner
 from panpriv_beam.partitioning.message import Message
 from panpriv_beam.partitioning.routes import Routes, Rows
-from panpriv_beam.sketches.contents import Place
+from panpriv_beam.sketches.base_state import Place
 
 
 class CellSums:

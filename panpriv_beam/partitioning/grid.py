@@ -19,10 +19,10 @@ from panpriv_beam.partitioning.steps import Steps
 from panpriv_beam.partitioning.wholeness import READ_TOO_LATE, Doubt, why_not_whole
 from panpriv_beam.partitioning.windows import Windows
 from panpriv_beam.sealing.seal import Seal
-from panpriv_beam.sketches.contents import Place
+from panpriv_beam.sketches.base_state import Place
 from panpriv_beam.sketches.scope import Scope
 from panpriv_beam.sketches.statistic import Statistic
-from panpriv_beam.sketches.table_sketch import NEEDS_SECRET
+from panpriv_beam.sketches.table_state import NEEDS_SECRET
 
 SHARD_BYTES = 2**20
 """A runner rewrites a state whole, so this sets the cost of a small bundle."""

@@ -8,7 +8,7 @@ import numpy as np
 from panpriv_beam.cells.events import Events
 from panpriv_beam.cells.tally import NO_CELL, Updates
 from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.sketches.sketch import check_fit
+from panpriv_beam.sketches.base_state import check_fit
 
 Rows = slice | np.ndarray
 

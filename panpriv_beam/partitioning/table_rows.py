@@ -11,7 +11,7 @@ from panpriv_beam.cells.events import Events
 from panpriv_beam.partitioning.grid import Grid
 from panpriv_beam.partitioning.message import Message
 from panpriv_beam.partitioning.routes import Rows
-from panpriv_beam.sketches.sketch import check_fit
+from panpriv_beam.sketches.base_state import check_fit
 from panpriv_beam.tables.table import Bound, GrowingTable, Table, compact
 
 _SORTED_ROWS = 2**20  # So many wait to be sorted at once. After that they are merged shard by shard, in little memory.

@@ -21,7 +21,8 @@ from panpriv_beam.partitioning.shard import OTHER_SETTINGS, STORED_STATE, Result
 from panpriv_beam.partitioning.table_rows import bound_of
 from panpriv_beam.sealing.seal import needed
 from panpriv_beam.sketches.lineage import new_mark
-from panpriv_beam.sketches.table_sketch import TableSketch
+from panpriv_beam.sketches.sketch import Sketch
+from panpriv_beam.sketches.table_state import TableState
 from panpriv_beam.tables import packing
 from panpriv_beam.tables.steps import Increases
 from panpriv_beam.tables.table import Bound, GrowingTable, Table, joined, starts_of
@@ -156,7 +157,7 @@ def _results(
             numbers[0] if grid.steps else None,
         )
         if saving and rows:
-            sketch = TableSketch.of(statistic, rows.take(by_key.get(labels[key], slice(0))))
+            sketch = Sketch.holding(TableState(rows.take(by_key.get(labels[key], slice(0)))), statistic)
             sketch.released = [noisy]
             result = with_saved(grid, result, sketch, saving)
         yield result

@@ -18,14 +18,16 @@ from panpriv_beam.errors import PanprivError
 from panpriv_beam.mechanisms.base import Design
 from panpriv_beam.sealing.seal import Seal, needed
 from panpriv_beam.sketches import byte_format
+from panpriv_beam.sketches.base_state import Place
 from panpriv_beam.sketches.by_name import from_settings
-from panpriv_beam.sketches.contents import Contents, Place, Spent
+from panpriv_beam.sketches.cell_state import CellState
+from panpriv_beam.sketches.contents import Contents, Spent
 from panpriv_beam.sketches.lineage import Lineage, Span
 from panpriv_beam.sketches.scope import Scope
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.sizing import ARCS
+from panpriv_beam.sketches.table_state import TableState
 from panpriv_beam.tables import packing
-from panpriv_beam.tables.table import Bound, GrowingTable, Table
 
 _INVALID = "The saved sketch is not valid: its parts do not agree. Save it again with to_bytes()."
 NOT_SEALED = (
@@ -54,28 +56,21 @@ class _Header(NamedTuple):
 def write(sketch: Contents, seal: Seal | None = None) -> bytes:
     """A sealed sketch is an envelope whose body is the whole plain one, encrypted."""
     statistic, lineage, spent = sketch.statistic, sketch.lineage, sketch.spent
+    packed = sketch.state.packed(statistic, sketch.released)
     header: dict[str, Any] = {
         "type": statistic.type,
         "settings": statistic.settings,
         "scope": {
             name: value for name, value in vars(statistic.scope).items() if name not in ("sealed", "keeps_cells")
         },
-        "design": None if sketch.table else dataclasses.asdict(statistic.design),
         "place": vars(sketch.place),
-        "laws": [{"kind": law.kind, **dataclasses.asdict(law)} for law in sketch.laws],
         "spent": {"state": spent.state, "releases": spent.releases, "overlaps": len(spent.overlaps)},
-        "released": sketch.released is not None,
-        "corrected": sketch.is_corrected,
         "lineage": {"marks": len(lineage.marks), "spans": lineage.spans, "run": lineage.run},
     }
-    body = [law.pack(cells) for law, cells in zip(sketch.laws, sketch.cells, strict=True)]
-    body += [sums.astype("<i8").tobytes() for sums in sketch.released or ()]
-    body += [np.array(sorted(marks), "<u8").tobytes() for marks in (lineage.marks, spent.overlaps)]
-    if sketch.table:
-        header["released"] = sketch.released is not None and sketch.released[0].size
-        body.append(packing.packed([sketch.table.whole()]))
-    plain = byte_format.encode(header, body)
-    if sketch.table and seal:
+    released = [sums.astype("<i8").tobytes() for sums in sketch.released or ()]
+    marks = [np.array(sorted(each), "<u8").tobytes() for each in (lineage.marks, spent.overlaps)]
+    plain = byte_format.encode(header | packed.header, [*packed.before, *released, *marks, *packed.after])
+    if sketch.state.shows_its_size and seal:
         plain = packing.padded(plain, min(lineage.marks))
     if len(plain) > limits.SKETCH_BYTES + limits.HEADER_BYTES - 4096:
         raise PanprivError("The table is too large to save as one sketch. Use shorter windows, or give expected.")
@@ -114,7 +109,7 @@ def read(data: bytes, known: tuple[type[Settings], ...], seal: Seal | None = Non
         lineage = _lineage_of_format_1(statistic, sum(counts), b"".join(pieces[: len(laws)]))
     spent = dataclasses.replace(header.spent, overlaps=_marks(overlaps))
     released = sums if header.released else None
-    return Contents(statistic, header.place, laws, cells, spent, lineage, released, header.is_corrected)
+    return Contents(statistic, header.place, CellState(laws, cells, header.is_corrected), spent, lineage, released)
 
 
 def _with_table(header: _Header, body: memoryview) -> Contents:
@@ -129,8 +124,7 @@ def _with_table(header: _Header, body: memoryview) -> Contents:
     released = [np.frombuffer(body[: edges[0]], "<i8").astype(np.int64)] if header.released else None
     lineage = Lineage(_marks(body[edges[0] : edges[1]]), header.spans, header.run)
     spent = dataclasses.replace(header.spent, overlaps=_marks(body[edges[1] : edges[2]]))
-    table = GrowingTable(Bound(), Table.of(rows.ids, 0, rows.totals))
-    return Contents(header.statistic, header.place, (), [], spent, lineage, released, table=table)
+    return Contents(header.statistic, header.place, TableState(rows), spent, lineage, released)
 
 
 def _marks(data: memoryview) -> frozenset[int]:

@@ -1,36 +1,36 @@
-"""A sketch: one statistic's noisy cells, and the account of what has been spent on them.
+"""A sketch: one statistic's state, and the account of what has been spent on it.
 
-Why this is private: the cells are born noisy, change only through their `Law`, and leave only as saved bytes (the one
-intrusion) or through release noise. Nothing else in here depends on the data.
+Why this is private: the state leaves only as saved bytes (the one intrusion) or through release noise, and every
+release is counted in its guarantee. Nothing else in here depends on the data.
 """
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from panpriv_beam import checks
-from panpriv_beam.cells import release
 from panpriv_beam.cells.events import Events, whole_amounts
 from panpriv_beam.cells.ids import Ids, canonical
 from panpriv_beam.cells.state import Law
-from panpriv_beam.cells.tally import Tally, Updates
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.mechanisms.base import Mechanism
+from panpriv_beam.mechanisms.base import Design
 from panpriv_beam.mechanisms.guarantee import Guarantee
 from panpriv_beam.sealing.seal import Seal
 from panpriv_beam.sketches import saving
-from panpriv_beam.sketches.contents import Contents, Place, Spent
+from panpriv_beam.sketches.base_state import Place, State
+from panpriv_beam.sketches.cell_state import CellState
+from panpriv_beam.sketches.contents import Contents, Spent
 from panpriv_beam.sketches.lineage import Lineage
 from panpriv_beam.sketches.settings import Settings
-from panpriv_beam.tables.release import TablePlan
+from panpriv_beam.sketches.table_state import NEEDS_SECRET, TableState
 
-
-def check_fit(mechanism: Mechanism | TablePlan, events: Events, ignoring: np.ndarray | None = None) -> None:
-    for _, rows, advice in mechanism.unfit(events):
-        if rows.any() and (ignoring is None or (rows & ~ignoring).any()):
-            raise PanprivError(advice)
+_BECOMES_CELLS = (
+    "This table of IDs is turned into a sketch, since it is saved or pickled with no secret, or merged with a sketch. "
+    "Its estimate is then far less exact, and counts IDs below the threshold in part. Save it with a secret to keep it."
+)
 
 
 class Sketch(Contents):
@@ -38,9 +38,26 @@ class Sketch(Contents):
 
     @classmethod
     def newborn(cls, statistic: Settings, place: Place | None = None) -> "Sketch":
-        place, laws = place or Place(), statistic.mechanism.laws
-        cells = [law.born(len(range(*place.span(law.size)))) for law in laws]
-        return cls(statistic, place, tuple(laws), cells, Spent(statistic.guarantee.state_epsilon), Lineage.newborn())
+        kind: type[State] = TableState if statistic.is_table else CellState
+        return cls.holding(kind.newborn(statistic, place or Place()), statistic, place)
+
+    @classmethod
+    def holding(cls, state: State, statistic: Settings, place: Place | None = None) -> "Sketch":
+        """A state that is of no other sketch, and has not been released."""
+        return cls(statistic, place or Place(), state, Spent(statistic.guarantee.state_epsilon), Lineage.newborn())
+
+    @property
+    def laws(self) -> tuple[Law, ...]:
+        return self._cell_state.laws
+
+    @property
+    def cells(self) -> list[np.ndarray]:
+        return self._cell_state.cells
+
+    @property
+    def _cell_state(self) -> CellState:
+        assert isinstance(self.state, CellState)
+        return self.state
 
     @property
     def guarantee(self) -> Guarantee:
@@ -61,38 +78,30 @@ class Sketch(Contents):
                 raise PanprivError("ids and amounts differ in length. Give one amount for each ID.")
         self.take(Events(Ids(column), amounts, self.place.key, side))
 
-    def take(self, updates: Events) -> None:
-        if updates.amounts is not None and not updates.amounts.all():
-            updates = updates.where(updates.amounts != 0)
-        mechanism, tallies = self.statistic.mechanism, [Tally(law.size) for law in self.laws]
-        for _, events in updates.chunks():
-            check_fit(mechanism, events)
-            for tally, routed in zip(tallies, mechanism.route(events), strict=True):
-                if routed is not None:
-                    tally.add(routed)
-        self.apply([tally.total() for tally in tallies])
+    def take(self, events: Events) -> None:
+        self.apply(self.state.gathered(self.statistic, events))
 
-    def apply(self, totals: Sequence[Updates]) -> None:
-        """Takes each state's updates, summed by cell and numbered from the start of this shard."""
-        self._before_update()
-        for law, cells, updates in zip(self.laws, self.cells, totals, strict=True):
-            if updates.cells.size:
-                law.add(cells, updates)
+    def apply(self, gathered: Any) -> None:
+        """Takes what `State.gathered` gives. Cells are numbered from the start of this shard."""
+        if self.released is not None:
+            raise PanprivError("This sketch has been released, and a sketch is released once. Start a new one.")
+        self.lineage = self.lineage.before_update()
+        self.state.add(gathered)
 
     def merge(self, other: "Sketch") -> None:
         """Adds another sketch's stream to this one, in place. Any noise in them adds too, and so do budgets."""
-        if isinstance(other, Sketch) and self.table is None:
-            other = other.as_cells()
-        self.check_alike(other)
-        self._merge_state(other)
+        is_of_another_kind = isinstance(other, Sketch) and type(self.state) is not type(other.state)
+        merged, other = (self.as_cells(), other.as_cells()) if is_of_another_kind else (self, other)
+        merged.check_alike(other)
+        self.state = merged.state.merged(other.state)
         # An ID may be in both sketches in full, but a protected amount is shared out between them.
         combine: Any = max if self.statistic.protected_amount else sum
         self.spent = Spent(
             combine([self.spent.state, other.spent.state]),
-            combine([self.releases_spent, other.releases_spent]),
+            combine([merged.releases_spent, other.releases_spent]),
             self.spent.overlaps | other.spent.overlaps,
         )
-        self.statistic = self.statistic.within(self.statistic.scope.joined(other.statistic.scope))
+        self.statistic = merged.statistic.within(merged.statistic.scope.joined(other.statistic.scope))
         self.lineage = self.lineage.merged(other.lineage)
         self.released = None
 
@@ -101,8 +110,7 @@ class Sketch(Contents):
         epsilon = checks.real("epsilon", epsilon, 0.001, 1e9)
         if not self.statistic.pan_private:
             raise PanprivError("With pan_private=False the state is not private, so fresh noise cannot keep it so.")
-        each = epsilon / self.statistic.changed_ids / len(self.laws)
-        self._become([law.renoise(cells, each) for law, cells in zip(self.laws, self.cells, strict=True)])
+        self.state = self._cell_state.renoised(epsilon / self.statistic.changed_ids)
         self.reopen()
         self.spent = dataclasses.replace(self.spent, state=self.spent.state + epsilon)
         self.lineage = self.lineage.before_update()
@@ -113,32 +121,39 @@ class Sketch(Contents):
 
     def release(self) -> Any:
         """The Estimate, or a dict of them. Asking again gives the same answer."""
-        mechanism = self.statistic.mechanism
         if self.released is None:
             self.check_releasable()
-            self.released = release.noised(mechanism.sums(self.laws, self.cells), mechanism.scales)
-            self.is_corrected = True
-        sums = mechanism.corrected(self.laws, self.released) if self.is_corrected else self.released
-        return mechanism.estimate(self.laws, sums, self.guarantee)
+            self.released = self.state.noised(self.statistic)
+        return self.state.estimate(self.statistic, self.released, self.guarantee, is_first=not self.spent.releases)
 
     def to_bytes(self, secret: Any = None) -> bytes:
         """The saved form, which `load` opens. Opening it counts as the one intrusion that the guarantee allows."""
-        return saving.write(self, Seal.of(secret))
+        saved = self.as_cells() if secret is None else self
+        if secret is None and saved.state.shows_its_size:
+            raise PanprivError(NEEDS_SECRET)
+        return saving.write(saved, Seal.of(secret))
 
     def in_transit(self, seal: Seal | None) -> bytes:
         """For a runner's shuffle, where a table needs no secret."""
         return saving.write(self, seal)
 
     def as_cells(self) -> "Sketch":
-        return self
+        """Some settings meant cells in earlier releases, whose programs save them with no secret, or merge old ones.
+
+        Any other sketch is given back as it is.
+        """
+        if not isinstance(self.state, TableState) or (statistic := self.statistic.with_cells()).is_table:
+            return self
+        warnings.warn(_BECOMES_CELLS, stacklevel=3)
+        cells = Sketch.newborn(statistic)
+        cells.take(self.state.as_events(statistic))
+        spent = dataclasses.replace(self.spent, releases=self.releases_spent)
+        return dataclasses.replace(cells, spent=spent, lineage=self.lineage)
 
     @classmethod
     def from_bytes(cls, data: bytes, known: tuple[type[Settings], ...], secret: Any = None) -> "Sketch":
-        """Pickles name this method, whichever kind of sketch they hold."""
-        contents = saving.read(data, known, Seal.of(secret))
-        statistic: Any = contents.statistic  # One of `known`, and so a Statistic.
-        sketch: Sketch = statistic.sketch_of(contents)
-        return sketch
+        """Pickles name this method."""
+        return Sketch(**vars(saving.read(data, known, Seal.of(secret))))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sketch.from_bytes, (self.to_bytes(), (type(self.statistic),))
@@ -147,7 +162,10 @@ class Sketch(Contents):
         return f"<sketch of {self.statistic!r}>"
 
     def copy(self) -> "Sketch":
-        return dataclasses.replace(self, cells=[state.copy() for state in self.cells])
+        return dataclasses.replace(self, state=self.state.copy())
+
+    def __deepcopy__(self, _: Any) -> "Sketch":
+        return self.copy()
 
     @classmethod
     def joined(cls, shards: Sequence["Sketch"]) -> "Sketch":
@@ -161,7 +179,7 @@ class Sketch(Contents):
             raise PanprivError("These are not the shards of one sketch, each once.")
         by_state = zip(*(each.cells for each in shards), strict=True)
         cells = [np.concatenate(parts) if len(parts) > 1 else parts[0] for parts in by_state]
-        return cls(first.statistic, Place(first.place.key), first.laws, cells, first.spent, first.lineage)
+        return cls(first.statistic, Place(first.place.key), CellState(first.laws, cells), first.spent, first.lineage)
 
     @property
     def releases_spent(self) -> float:
@@ -171,9 +189,12 @@ class Sketch(Contents):
     def check_alike(self, other: "Sketch") -> None:
         if not isinstance(other, Sketch):
             raise PanprivError("Only a sketch can be combined with a sketch. Open saved bytes with load() first.")
-        are_cells = self.statistic.settings == other.statistic.settings and not (self.table or other.table)
-        if are_cells and self.statistic.design.exact_counters != other.statistic.design.exact_counters:
-            raise PanprivError("Cropped counters saved in format 1 have a random start, and do not merge. Count again.")
+        if self.statistic.settings == other.statistic.settings:
+            layouts = (each.state.layout(each.statistic) for each in (self, other))
+            if len({layout.exact_counters for layout in layouts if isinstance(layout, Design)}) > 1:
+                raise PanprivError(
+                    "Cropped counters saved in format 1 have a random start, and do not merge. Count again."
+                )
         mine, theirs = self._identity(), other._identity()
         for name, value in mine.items():
             if value != theirs[name]:
@@ -182,12 +203,11 @@ class Sketch(Contents):
         self._check_unrelated(other)
 
     def check_releasable(self) -> None:
-        mechanism = self.statistic.mechanism
         if self.place.shards > 1:
             raise PanprivError("This is one shard of a sketch. Merge all its shards before releasing it.")
-        if self.laws != tuple(mechanism.laws) and (typical := mechanism.typical):
-            unmerged = mechanism.stderr(mechanism.laws, typical)
-            if not mechanism.stderr(self.laws, typical) <= max(typical, 5 * unmerged):
+        if (cost := self.state.merging_cost(self.statistic)) and (typical := self.statistic.counting.typical):
+            unmerged, merged = cost
+            if not merged <= max(typical, 5 * unmerged):
                 raise PanprivError(
                     "So many noisy sketches were merged that the error would be larger than the expected value. "
                     "In a pipeline use Aggregate, which gives each cell one owner. Sketches with pan_private=False "
@@ -217,17 +237,5 @@ class Sketch(Contents):
             "keys_per_id": statistic.scope.keys_per_id,
             "the number of keys": statistic.scope.keys,
             "key or shard": self.place,
-            "layout": statistic.table_plan.noises if statistic.is_table else statistic.design,
+            "layout": self.state.layout(statistic),
         }
-
-    def _before_update(self) -> None:
-        if self.released is not None:
-            raise PanprivError("This sketch has been released, and a sketch is released once. Start a new one.")
-        self.lineage = self.lineage.before_update()
-
-    def _merge_state(self, other: "Sketch") -> None:
-        states = zip(self.laws, self.cells, other.laws, other.cells, strict=True)
-        self._become([law.merge(cells, other_law, other_cells) for law, cells, other_law, other_cells in states])
-
-    def _become(self, states: Sequence[tuple[Law, np.ndarray]]) -> None:
-        self.laws, self.cells = tuple(law for law, _ in states), [cells for _, cells in states]

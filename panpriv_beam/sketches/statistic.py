@@ -12,10 +12,8 @@ import pyarrow as pa
 from panpriv_beam import checks
 from panpriv_beam.cells import hashing
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sketches.contents import Contents
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.sketch import Sketch
-from panpriv_beam.sketches.table_sketch import TableSketch
 from panpriv_beam.tables.table import Table
 
 Answers = Mapping[str | None, float]
@@ -63,12 +61,7 @@ class Statistic(Settings):
 
     def sketch(self) -> Sketch:
         """A new, empty one."""
-        return TableSketch.newborn(self) if self.is_table else Sketch.newborn(self)
-
-    def sketch_of(self, contents: Contents) -> Sketch:
-        """Of the kind that was saved, which is not always the kind that these settings give today."""
-        kind = TableSketch if contents.table else Sketch
-        return kind(**vars(contents))
+        return Sketch.newborn(self)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,7 @@ from panpriv_beam.mechanisms.product import Product
 from panpriv_beam.mechanisms.scoring import AngleScoring, CounterScoring
 from panpriv_beam.sketches.lineage import new_mark
 from panpriv_beam.sketches.sketch import Sketch
-from panpriv_beam.sketches.table_sketch import TableSketch
+from panpriv_beam.sketches.table_state import TableState
 from panpriv_beam.statistics.distinct_count import DistinctCount
 
 
@@ -30,8 +30,8 @@ def overlap(first: Sketch, second: Sketch) -> Estimate:
     first.check_alike(second)
     first.check_releasable()
     second.check_releasable()
-    if isinstance(first, TableSketch) and isinstance(second, TableSketch):
-        fit = _of_tables(first, second)
+    if isinstance(first.state, TableState) and isinstance(second.state, TableState):
+        fit = _of_tables(statistic, first.state, second.state)
     elif statistic.deletions:
         fit = _by_union(statistic.mechanism.setup, first, second, statistic.sized_for)
     else:
@@ -45,9 +45,9 @@ def overlap(first: Sketch, second: Sketch) -> Estimate:
     return fit.under(dataclasses.replace(both.repeated(releases), state_epsilon=first.spent.state + second.spent.state))
 
 
-def _of_tables(first: TableSketch, second: TableSketch) -> Fit:
+def _of_tables(statistic: DistinctCount, first: TableState, second: TableState) -> Fit:
     present = [each.rows.ids[(each.rows.totals != 0).all(axis=0)] for each in (first, second)]
-    noise = first.statistic.table_plan.noises.by_block[0]
+    noise = statistic.table_plan.noises.by_block[0]
     return noise.fit(np.intersect1d(present[0], present[1], assume_unique=True).size + int(noise.draw(1)[0]))
 
 

@@ -60,7 +60,7 @@ class SketchCoder(beam.coders.Coder):
         return load(encoded, self._seal)
 
     def estimate_size(self, value: Sketch | Accumulator) -> int:
-        return value.table.nbytes if value.table else value.statistic.nbytes
+        return value.state.nbytes(value.statistic)
 
     @classmethod
     def from_type_hint(cls, typehint: Any, registry: Any) -> "SketchCoder":

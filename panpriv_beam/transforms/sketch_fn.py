@@ -88,10 +88,8 @@ def _sketch_of(accumulator: Accumulator | Sketch) -> Sketch:
 
 
 def _warn_of_merged_noise(sketch: Sketch) -> None:
-    if sketch.table or sketch.laws == tuple((mechanism := sketch.statistic.mechanism).laws):
-        return
-    value = mechanism.typical or 0.0
-    if mechanism.stderr(sketch.laws, value) > 2 * mechanism.stderr(mechanism.laws, value):
+    unmerged, merged = sketch.state.merging_cost(sketch.statistic) or (0, 0)
+    if merged > 2 * unmerged:
         message = f"Merging noisy accumulators has more than doubled the error. {_REMEDIES}"
         warnings.warn(message, stacklevel=3)
         logging.getLogger(__name__).warning(message)  # A runner collects its workers' logs, but not their warnings.

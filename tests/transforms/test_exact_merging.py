@@ -20,7 +20,9 @@ updates = st.tuples(st.integers(0, 40), st.integers(1, 400), st.integers(0, 1), 
 
 
 def cells(accumulator):
-    return [state.tolist() for state in accumulator.cells]
+    """Or its rows, if it is a table."""
+    packed = accumulator.state.packed(accumulator.statistic, None)
+    return [*map(bytes, packed.before), *map(bytes, packed.after)]
 
 
 @pytest.mark.parametrize("statistic", NOISELESS.values(), ids=NOISELESS)

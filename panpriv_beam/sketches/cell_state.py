@@ -1,0 +1,96 @@
+"""A state of a fixed number of cells, which may hold noise.
+
+Why this is private: the cells are born noisy, and change only through their `Law`. Nothing else depends on the data.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from panpriv_beam.cells import release
+from panpriv_beam.cells.events import Events
+from panpriv_beam.cells.state import Law
+from panpriv_beam.cells.tally import Tally, Updates
+from panpriv_beam.mechanisms.guarantee import Guarantee
+from panpriv_beam.sketches.base_state import Packed, Place, Released, State, check_fit
+from panpriv_beam.sketches.settings import Settings
+
+
+@dataclass(eq=False, repr=False)
+class CellState(State):
+    shows_its_size = False
+    laws: tuple[Law, ...]
+    cells: list[np.ndarray]
+    """An array for each law."""
+    is_corrected: bool = True
+    """Whether its release is read less the salt's bias. Formats 1 and 2 published theirs with it, and keep those."""
+
+    @classmethod
+    def newborn(cls, statistic: Settings, place: Place) -> Self:
+        laws = tuple(statistic.mechanism.laws)
+        return cls(laws, [law.born(len(range(*place.span(law.size)))) for law in laws])
+
+    def gathered(self, statistic: Settings, events: Events) -> list[Updates]:
+        """For each law, the updates summed by cell."""
+        if events.amounts is not None and not events.amounts.all():
+            events = events.where(events.amounts != 0)
+        tallies = [Tally(law.size) for law in self.laws]
+        for _, chunk in events.chunks():
+            check_fit(statistic.mechanism, chunk)
+            for tally, routed in zip(tallies, statistic.mechanism.route(chunk), strict=True):
+                if routed is not None:
+                    tally.add(routed)
+        return [tally.total() for tally in tallies]
+
+    def add(self, gathered: Sequence[Updates]) -> None:
+        for law, cells, updates in zip(self.laws, self.cells, gathered, strict=True):
+            if updates.cells.size:
+                law.add(cells, updates)
+
+    def merged(self, other: Self) -> Self:
+        both = zip(self.laws, self.cells, other.laws, other.cells, strict=True)
+        return self._with([law.merge(cells, other_law, other_cells) for law, cells, other_law, other_cells in both])
+
+    def renoised(self, epsilon: float) -> Self:
+        """`epsilon` is for one changed ID, and its laws share it."""
+        share = epsilon / len(self.laws)
+        return self._with([law.renoise(cells, share) for law, cells in zip(self.laws, self.cells, strict=True)])
+
+    def copy(self) -> Self:
+        return dataclasses.replace(self, cells=[cells.copy() for cells in self.cells])
+
+    def noised(self, statistic: Settings) -> Released:
+        self.is_corrected = True
+        return release.noised(statistic.mechanism.sums(self.laws, self.cells), statistic.mechanism.scales)
+
+    def estimate(self, statistic: Settings, released: Released, guarantee: Guarantee, is_first: bool) -> Any:
+        sums = statistic.mechanism.corrected(self.laws, released) if self.is_corrected else released
+        return statistic.mechanism.estimate(self.laws, sums, guarantee)
+
+    def packed(self, statistic: Settings, released: Released | None) -> Packed:
+        header = {
+            "design": dataclasses.asdict(statistic.design),
+            "laws": [{"kind": law.kind, **dataclasses.asdict(law)} for law in self.laws],
+            "released": released is not None,
+            "corrected": self.is_corrected,
+        }
+        return Packed(header, before=[law.pack(cells) for law, cells in zip(self.laws, self.cells, strict=True)])
+
+    def nbytes(self, statistic: Settings) -> int:
+        return statistic.nbytes
+
+    def layout(self, statistic: Settings) -> Any:
+        return statistic.design
+
+    def merging_cost(self, statistic: Settings) -> tuple[float, float] | None:
+        mechanism = statistic.mechanism
+        if self.laws == tuple(mechanism.laws):
+            return None
+        value = mechanism.typical or 0.0
+        return mechanism.stderr(mechanism.laws, value), mechanism.stderr(self.laws, value)
+
+    def _with(self, states: Sequence[tuple[Law, np.ndarray]]) -> Self:
+        return dataclasses.replace(self, laws=tuple(law for law, _ in states), cells=[cells for _, cells in states])
