@@ -1,7 +1,8 @@
 """Finds a delimited file's header and its delimiter.
 
 Why privacy needs it: a row must not be able to take the header's place. So the header is the *first* line that names
-the job's columns, and that line alone gives the delimiter. What lies below can stop the job, but not change the choice.
+the job's columns, and that line alone gives the delimiter. Only a line that cannot be one of its rows can show it to be
+a title. Any other can stop the job, but not change the choice.
 """
 
 import contextlib

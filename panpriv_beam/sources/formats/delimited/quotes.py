@@ -65,15 +65,25 @@ def _quoted(value: bytes) -> bytes:
     return b'"' + value.replace(b'"', b'""') + b'"'
 
 
+def _undisputed_lines(dialect: Dialect) -> re.Pattern[bytes]:
+    """Matches a run of lines that every way to quote splits alike, and that need no rewriting."""
+    mark = re.escape(dialect.delimiter).encode()
+    quoted = rb'"(?:[^"\\\r\n%s]++|""|\\(?!"))*+"' % (mark if dialect.may_be_unquoted else b"")
+    value = rb'(?:%s|(?! *")[^%s\r\n]*+)' % (quoted, mark)
+    line = rb'[^"\r\n]*+'
+    if dialect.quoting != "none":
+        line += rb"|%s(?:%s%s)*+" % (value, mark, value)
+    return re.compile(rb"(?:(?:%s)\r*\n|\r)*+" % line)
+
+
 class Quotes:
     def __init__(self, dialect: Dialect) -> None:
-        self._dialect, self._delimiter = dialect, dialect.delimiter.encode()
-        self._double, self._backslash = Grammar(dialect.delimiter, DOUBLED), Grammar(dialect.delimiter, ESCAPED)
+        self._dialect = dialect
+        self._delimiter = dialect.delimiter.encode()
+        self._double = Grammar(dialect.delimiter, DOUBLED)
+        self._backslash = Grammar(dialect.delimiter, ESCAPED)
         self._grammars = {None: [self._double, self._backslash], "none": []}.get(dialect.quoting, [self._double])
-        mark = re.escape(self._delimiter)
-        value = rb'(?:"(?:[^"\\\r\n%s]++|""|\\(?!"))*+"|(?! *")[^%s\r\n]*+)' % (mark * dialect.may_be_unquoted, mark)
-        line = rb'[^"\r\n]*+' if dialect.quoting == "none" else rb'[^"\r\n]*+|%s(?:%s%s)*+' % (value, mark, value)
-        self._undisputed = re.compile(rb"(?:(?:%s)\r*\n|\r)*+" % line)
+        self._undisputed = _undisputed_lines(dialect)
 
     def regular(self, data: bytes) -> bytes:
         """The whole records of these lines with their quotes doubled, if their ends are plain to see; or else nothing.
@@ -248,10 +258,10 @@ class Quotes:
         if b'"' not in window or not self._grammars or not self._dialect.has_line_breaks:
             return 0
         whole_lines = window[: line_end(window)]
-        readings = {"double": [whole_lines], "backslash": [doubled(whole_lines)]}
-        starts = set(
-            map(self._start_in, readings.get(self._dialect.quoting or "", {whole_lines, doubled(whole_lines)}))
-        )
+        quoting = self._dialect.quoting
+        readings = {whole_lines} if quoting != "backslash" else set()
+        readings |= {doubled(whole_lines)} if quoting != "double" else set()
+        starts = set(map(self._start_in, readings))
         return starts.pop() if len(starts) == 1 else None
 
     def _start_in(self, window: bytes) -> int | None:
