@@ -109,6 +109,17 @@ def test_a_topic_as_a_batch_with_an_open_transaction_or_an_expired_partition(her
     assert {start: row["value"] for start, row in here.published().items()} == {first: 1700}
 
 
+def test_a_change_log_is_summed_by_its_inserts_and_warned_of(here):
+    job = here.job(fields={"id": "after.user", "amount": "after.n", "time": "at"})
+    run, first = here.start(job), here.next_window() + here.size
+    changes = [("c", 1), ("c", 1), ("c", None), ("u", 1), ("c", 0.5)]
+    here.topics.send([{"after": {"user": "tick", "n": n}, "op": op, "at": first} for op, n in changes])
+    here.wait_past(first, run)
+    assert here.published()[first]["value"] == 2
+    here.said(run, "being skipped.*change log")
+    here.said(run, "being skipped.*amount_scale")
+
+
 def test_a_job_moves_to_flink_and_back(kafka, flink, tmp_path):
     with Operator(kafka, None, tmp_path, size=4, lateness=1) as operator:
         operator.keep_sending()

@@ -57,7 +57,7 @@ def test_its_open_windows_come_out_whole(operator, release, commit, to_files):
 
 @pytest.mark.parametrize("commit", ["97fcadc"])
 def test_its_state_dir_goes_on_with_cells_and_tables(either, release, commit):
-    either.size = 30
+    either.size = 45 if either.flink else 15  # The old job must start and stop before the window ends.
     tables = {"exact": {"type": "distinct_count", "epsilon": 1e6, "pan_private": False}}
     job = either.job(True, {"offsets": "earliest"}, secret="${PANPRIV_SECRET}", statistics=STATISTICS | tables)
     first = either.next_window() + either.size
@@ -68,9 +68,9 @@ def test_its_state_dir_goes_on_with_cells_and_tables(either, release, commit):
         either.said(old, "Status.* 49 messages")
         old.terminate()
         either.ended(old)
+    either.send(["tick"] * 4 + [f"CANARY-{each}" for each in range(30, 60)], first + 2)
     run = either.start(job)
     assert "Resuming" in run.log.read_text()
-    either.send(["tick"] * 4 + [f"CANARY-{each}" for each in range(30, 60)], first + 2)
     either.wait(lambda: first in either.published() and first in either.published("exact"), "the window", run)
     assert [round(either.published(name)[first]["value"]) for name in ("ticks", "exact")] == [13, 61]
 
