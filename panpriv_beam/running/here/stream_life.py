@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from panpriv_beam import storage
 from panpriv_beam.errors import Unreachable
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.partitioning.windows import EARLIEST, SECOND
+from panpriv_beam.partitioning.windows import EARLIEST, SECOND, iso
 from panpriv_beam.running import enforcing, preparing, state_dir
 from panpriv_beam.running.here.checkpoint import NAME, Checkpoint
 from panpriv_beam.running.here.environment import Environment
@@ -139,8 +139,13 @@ class _Life:
         if len(recoveries) < len(answers):
             self._clock.sleep(_RETRY_SECONDS)
             return
+        gaps = [gap for recovery in recoveries for gap in recovery.gaps]
         for question in self._questions:
-            question.doubts += [gap for recovery in recoveries for gap in recovery.gaps]
+            question.doubts += gaps
+        if any(question.closed is None for question in self._questions):
+            # Lost windows are named one by one from the last that closed. With none, the first is not known.
+            for reason, end in {gap.reason: gap.end for gap in sorted(gaps, key=lambda gap: gap.end or 0)}.items():
+                self._screen.say(f"Warning: Windows that began before {iso(end or 0)} are withheld, because {reason}.")
         stream.go_back([each.positions for each in recoveries], [each.topic_ids for each in recoveries])
         self._take_checkpoint()
 
