@@ -90,12 +90,14 @@ def find_pieces(cleaner: Cleaner, listing: Listing, piece_size: PieceSize | None
     piece_bytes = piece_size(sum(file.status.size for file in files)) if piece_size else None
     operations = _operations_in(files[:1] + files[1:][-1:], cleaner)
     layouts, copies = dict[str, _Layout](), Copies()
+    counts_repeats = bool(cleaner.summed_columns)
     for file in files:
         with storage.naming(file.path):
             request = request_for(file, cleaner, operations, piece_bytes)
             reader, head = format_of(request)
             layouts[file.path] = _layout_of(file, request, reader, head)
-        copies.note(file, head)
+        if counts_repeats:
+            copies.note(file, head)
     json_files = [each.of_json for each in layouts.values() if each.of_json]
     if is_all:
         lacking = [error for each in layouts.values() for error in each.lacking if error.column not in operations]
@@ -104,8 +106,7 @@ def find_pieces(cleaner: Cleaner, listing: Listing, piece_size: PieceSize | None
                 raise PanprivError(f"{pattern}: {next(error for error in lacking if error.column == column)}")
         check_some_file_has_each(json_files)
     check_each_file(json_files)
-    if cleaner.summed_columns:
-        copies.check(has_rows=lambda file, least: _has_rows(file, layouts[file.path], least))
+    copies.check(has_rows=lambda file, least: _has_rows(file, layouts[file.path], least))
     pieces: list[Piece] = [_Uncommitted(uncommitted)] if uncommitted else []
     return pieces + [FilePiece(path, part, each.defaults) for path, each in layouts.items() for part in each.parts]
 
