@@ -136,7 +136,7 @@ class BatchRun:
 
     def _listing(self, pattern: str, has_published: bool) -> Listing:
         with hiding_ids(self.job.questions):
-            listing = input_files(pattern, functools.partial(_is_own, self.job, _own_files(self.job)))
+            listing = listing_for(self.job, pattern)
         if not (listing.files or listing.uncommitted or (has_published and storage.exists(fixed_part(pattern)))):
             raise PanprivError(f"input.path {pattern!r} matches no file. Paths are relative to the current folder.")
         return listing
@@ -180,6 +180,11 @@ def _staging(job: Job) -> Iterator[str | None]:
         yield folder
     finally:
         storage.remove(folder)
+
+
+def listing_for(job: Job, pattern: str) -> Listing:
+    """The files of one of its inputs, without those that a job writes."""
+    return input_files(pattern, functools.partial(_is_own, job, _own_files(job)))
 
 
 def _own_files(job: Job) -> dict[str, str]:

@@ -181,3 +181,11 @@ def test_files_that_differ_get_no_delimiter(panpriv):
     Path("in/b.csv").write_text("user;n\nb;1\n")
     panpriv("init", "in", "--id", "user")
     assert yaml.safe_load(Path("job.yaml").read_text())["input"] == {"path": "in"}
+
+
+def test_a_saved_sketch_among_the_files_is_passed_over_as_in_a_run(panpriv):
+    Path("in").mkdir()
+    Path("in/a.csv").write_text("user;n\na;1\n")
+    Path("in/users.sketch").write_bytes(bytes(range(256)))
+    panpriv("init", "in", "--id", "user")
+    assert yaml.safe_load(Path("job.yaml").read_text())["input"] == {"path": "in", "delimiter": ";"}

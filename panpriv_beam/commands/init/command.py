@@ -65,7 +65,7 @@ def init(request: Request) -> None:
     spent = _spent_with(wanted, places.state_dir)
     counting = _counting_job(source, columns, window)
     choices = _choose_from_log(counting, wanted)
-    source = source | dialect_of(counting.cleaner(counting.spec.input[0]))
+    source = source | dialect_of(counting)
     with storage.naming(str(target)):
         target.parent.mkdir(parents=True, exist_ok=True)
         if wanted.epsilon:

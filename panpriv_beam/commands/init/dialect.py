@@ -5,20 +5,22 @@ person's, so that is not written down. Each row is then read by itself.
 """
 
 from panpriv_beam import storage
-from panpriv_beam.sources.files.pieces import input_files, request_for
+from panpriv_beam.jobs.job import Job
+from panpriv_beam.running.batch_run import listing_for
+from panpriv_beam.sources.files.pieces import request_for
 from panpriv_beam.sources.formats.access_log import access_log_parts
 from panpriv_beam.sources.formats.delimited.finding import find_header
 from panpriv_beam.sources.formats.delimited.reader import delimited_parts
 from panpriv_beam.sources.formats.detection import format_of
-from panpriv_beam.sources.values.cleaning import Cleaner
 
 _WORDS = {"\t": "tab", " ": "spaces"}
 
 
-def dialect_of(cleaner: Cleaner) -> dict[str, str]:
+def dialect_of(job: Job) -> dict[str, str]:
     """Empty unless all the delimited files agree, and a delimiter would leave every other file as it is read now."""
+    cleaner = job.cleaner(job.spec.input[0])
     delimiters = set[str | None]()
-    for file in input_files(cleaner.source.path or "", lambda _: False).files:
+    for file in listing_for(job, cleaner.source.path or "").files:
         request = request_for(file, cleaner)
         with storage.naming(file.path):
             reader, head = format_of(request)
