@@ -50,9 +50,9 @@ def far_past_expected(n, deletions, salts):
 
 
 def _summed(statistic, count):
-    from panpriv_beam.cells.events import Events
-    from panpriv_beam.cells.ids import Ids, canonical
     from panpriv_beam.cells.tally import Tally
+    from panpriv_beam.events.events import Events
+    from panpriv_beam.events.ids import Ids, canonical
 
     tally = Tally(statistic.mechanism.levels.size)
     for start in range(0, count, 2**15):

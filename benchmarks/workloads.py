@@ -1,4 +1,4 @@
-"""One timed piece of work a process, so that peak memory is its own. `speed` runs these.
+"""One timed split of work a process, so that peak memory is its own. `speed` runs these.
 
     python -m benchmarks.workloads NAME [ARGUMENT...]
 
@@ -21,11 +21,11 @@ from apache_beam.transforms.stats import ApproximateUnique
 
 import panpriv_beam as pp
 from panpriv_beam.jobs.job import load_job
+from panpriv_beam.privacy.secret import new_secret
 from panpriv_beam.running import batch_run
-from panpriv_beam.running.here.batch import run_here, workers_for
-from panpriv_beam.running.on_beam.batch import run_batch
-from panpriv_beam.running.on_beam.launch import launch_for
-from panpriv_beam.sealing.secret import new_secret
+from panpriv_beam.running.beam.batch import run_batch
+from panpriv_beam.running.beam.launch import launch_for
+from panpriv_beam.running.local.batch import run_locally, workers_for
 
 KEYS = [f"k{number}" for number in range(20)]
 USERS = 10**6
@@ -59,7 +59,7 @@ def job(settings, *options):
         loaded = load_job(settings | {"output": {"path": f"{folder}/out.jsonl"}})
         with batch_run.started(loaded) as run:
             if workers := workers_for(loaded, options):
-                run_here(run, workers)
+                run_locally(run, workers)
             else:
                 run_batch(run, launch_for(loaded, options))
         with open(f"{folder}/out.jsonl") as file:

@@ -6,7 +6,7 @@ They are imported on first use, so that sketches and `panpriv plan` work without
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from panpriv_beam import stored_names
+from panpriv_beam.compat import stored_names
 
 if TYPE_CHECKING:
     from panpriv_beam.commands.audit.verdict import audit as audit
@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from panpriv_beam.commands.report.page import report as report
     from panpriv_beam.commands.run.from_python import run as run
     from panpriv_beam.errors import PanprivError as PanprivError
-    from panpriv_beam.mechanisms.estimate import Estimate as Estimate
-    from panpriv_beam.mechanisms.guarantee import Guarantee as Guarantee
-    from panpriv_beam.sealing.secret import Secret as Secret
+    from panpriv_beam.privacy.estimate import Estimate as Estimate
+    from panpriv_beam.privacy.guarantee import Guarantee as Guarantee
+    from panpriv_beam.privacy.secret import Secret as Secret
     from panpriv_beam.statistics.cropped_dot_product import CroppedDotProduct as CroppedDotProduct
     from panpriv_beam.statistics.cropped_second_moment import CroppedSecondMoment as CroppedSecondMoment
     from panpriv_beam.statistics.cropped_sum import CroppedSum as CroppedSum
@@ -38,13 +38,13 @@ _MODULES = {
     "CroppedSecondMoment": "statistics.cropped_second_moment",
     "CroppedSum": "statistics.cropped_sum",
     "DistinctCount": "statistics.distinct_count",
-    "Estimate": "mechanisms.estimate",
+    "Estimate": "privacy.estimate",
     "Frequencies": "statistics.frequencies",
     "FrequencyHistogram": "statistics.frequency_histogram",
-    "Guarantee": "mechanisms.guarantee",
+    "Guarantee": "privacy.guarantee",
     "HeavyHitterCount": "statistics.heavy_hitter_count",
     "PanprivError": "errors",
-    "Secret": "sealing.secret",
+    "Secret": "privacy.secret",
     "SketchFn": "transforms.sketch_fn",
     "SoftCroppedMoment": "statistics.soft_cropped_moment",
     "Summary": "statistics.summary",

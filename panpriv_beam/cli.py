@@ -211,7 +211,7 @@ def _merge(arguments: argparse.Namespace) -> int:
 
 def _secret(_: argparse.Namespace) -> int:
     """Print a new secret, and nothing else."""
-    from panpriv_beam.sealing.secret import new_secret
+    from panpriv_beam.privacy.secret import new_secret
 
     print(new_secret())
     return 0

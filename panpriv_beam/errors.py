@@ -13,6 +13,10 @@ class Unreachable(PanprivError):
     """This process cannot talk to a service. A cluster's workers may still be able to."""
 
 
+class PartlyUnreachable(Unreachable):
+    """Only some of its servers answer. So this process has the means to ask, and must not go on without."""
+
+
 class RunnerError(Exception):
     """A job failed for a reason that is not in its settings or its data."""
 

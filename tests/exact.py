@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from panpriv_beam.cells import noise
+from panpriv_beam.privacy import noise
 
 
 class Abandon(Exception):

@@ -1,16 +1,24 @@
 """Imports run one way. The graph counts those inside functions and those for type checking too."""
 
+import ast
 import graphlib
+import itertools
+import re
+from pathlib import Path
 
 import grimp
 import pytest
 
+import panpriv_beam as pp
+
 LAYERS = [
-    *("version", "limits", "clock", "errors", "checks", "variables", "stored_names", "storage"),
-    *("cells", "mechanisms", "tables", "sealing", "sketches", "statistics", "partitioning", "publishing", "transforms"),
-    *("connections", "sources", "sinks", "jobs", "running", "commands", "cli", "__main__"),
+    *("version", "limits", "clock", "errors", "checks", "variables", "sections", "storage", "privacy", "events"),
+    *("cells", "mechanisms", "tables", "sketches", "compat", "statistics", "windowing", "aggregation", "publishing"),
+    *("transforms", "parsing", "connectors", "jobs", "running", "commands", "cli", "__main__"),
 ]
-PRIVACY_CORE = LAYERS[LAYERS.index("cells") : LAYERS.index("transforms")]
+PRIVACY_CORE = LAYERS[LAYERS.index("privacy") : LAYERS.index("transforms")]
+SERVICES = ("files", "kafka", "pubsub", "bigquery")
+PACKAGE = Path(pp.__file__).parent
 
 
 @pytest.fixture
@@ -27,7 +35,9 @@ def upward(graph):
     def rank(module):
         return LAYERS.index(module.split(".")[1]) if "." in module else len(LAYERS)
 
-    return [(module, each) for module, used in imports(graph).items() for each in used if rank(each) > rank(module)]
+    pairs = [(module, each) for module, used in imports(graph).items() for each in used]
+    # A reader of today's format hands an old one to compat/, which builds today's objects from it.
+    return [(module, each) for module, each in pairs if rank(each) > rank(module) and ".compat" not in each]
 
 
 def test_no_modules_import_each_other_in_a_circle(graph):
@@ -39,8 +49,8 @@ def test_no_layer_imports_a_later_one(graph):
 
 
 def test_those_checks_catch_a_planted_import(graph):
-    graph.add_import(importer="panpriv_beam.cells.noise", imported="panpriv_beam.sketches.sketch")
-    assert upward(graph) == [("panpriv_beam.cells.noise", "panpriv_beam.sketches.sketch")]
+    graph.add_import(importer="panpriv_beam.privacy.noise", imported="panpriv_beam.sketches.sketch")
+    assert upward(graph) == [("panpriv_beam.privacy.noise", "panpriv_beam.sketches.sketch")]
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(imports(graph)).prepare()
 
@@ -55,3 +65,34 @@ def test_the_privacy_core_does_not_reach_beam(graph, layer):
 def test_transforms_know_no_statistic(graph):
     used = {each for module, names in imports(graph).items() if ".transforms." in module for each in names}
     assert {each for each in used if ".statistics." in each} == {"panpriv_beam.statistics.registry"}
+
+
+def names_of_services_in(source):
+    nodes = ast.walk(ast.parse(source))
+    names = (getattr(node, field, None) for node in nodes for field in ("id", "attr", "name", "module", "arg"))
+    return {
+        name for name in names if isinstance(name, str) and re.search(r"(?i)kafka|pubsub|bigquery|File(Si|So)", name)
+    }
+
+
+def test_no_engine_asks_which_service_it_reads_or_writes():
+    engines = [path for layer in ("aggregation", "transforms", "running") for path in (PACKAGE / layer).rglob("*.py")]
+    assert {path.name: names for path in engines if (names := names_of_services_in(path.read_text()))} == {}
+    assert names_of_services_in("if job.spec.output.kafka: pass") == {"kafka"}
+
+
+def test_no_service_knows_another(graph):
+    for one, other in itertools.permutations(SERVICES, 2):
+        folders = (f"panpriv_beam.connectors.{name}" for name in (one, other))
+        assert not graph.direct_import_exists(importer=next(folders), imported=next(folders), as_packages=True)
+
+
+def test_few_lines_ask_for_the_kind_of_state():
+    asks = re.compile(
+        r"(?<!super\(\))\.is_table|\"is_table\"|== \"(table|cells)\"|(isinstance|type)\(.*(State\b|Shard|\.state\))"
+    )
+    paths = [path for path in PACKAGE.rglob("*.py") if "compat" not in path.parts]
+    lines = [
+        f"{path.name}: {line.strip()}" for path in paths for line in path.read_text().splitlines() if asks.search(line)
+    ]
+    assert 5 < len(lines) <= 20, lines

@@ -89,7 +89,7 @@ def test_the_dataflow_graph_builds_offline(panpriv, offline, monkeypatch, name):
         ]
         (staged,) = {match.decode() for payload in payloads for match in re.findall(rb"/[\w/.-]+\.whl", payload)}
         subprocess.run(
-            [sys.executable, "-c", "import panpriv_beam.running.on_beam.pipeline"], env=installed(staged), check=True
+            [sys.executable, "-c", "import panpriv_beam.running.beam.pipeline"], env=installed(staged), check=True
         )
 
 

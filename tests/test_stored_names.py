@@ -5,7 +5,7 @@ import pickle
 from pathlib import Path
 
 import panpriv_beam as pp
-from panpriv_beam import stored_names
+from panpriv_beam.compat import stored_names
 from tests.catalogue import STATISTICS
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -28,7 +28,7 @@ def test_pickled_estimates_and_results():
     assert histogram.at_least(1).stderr > 0
     assert frequencies[7] == frequencies["7"]
     _, (result,) = opened("result")
-    assert (result.window, result.key, result.estimates[0][0]) == (7, "DE", 10.0)
+    assert (result.step, result.key, result.estimates[0][0]) == (7, "DE", 10.0)
 
 
 def test_a_pickled_statistic():

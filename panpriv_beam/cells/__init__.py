@@ -1,1 +1,1 @@
-"""Noise, hashing, and the three kinds of private state: the cells on which every guarantee rests."""
+"""The kinds of cell that a sketch is made of, each with the law of its noise."""

@@ -12,9 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from panpriv_beam.cells import noise
 from panpriv_beam.cells.state import Law, Layers, stacked
 from panpriv_beam.cells.tally import Updates
+from panpriv_beam.privacy import noise
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from panpriv_beam.cells import noise
 from panpriv_beam.cells.state import Law, Reading
 from panpriv_beam.cells.tally import Updates
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.privacy import noise
 
 MAX_CAP = 2**31
 

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from panpriv_beam.cells import noise
 from panpriv_beam.cells.counters import steps
 from panpriv_beam.cells.state import Law, Reading
 from panpriv_beam.cells.tally import Updates
+from panpriv_beam.privacy import noise
 
 _MOST_SCORE = 4096
 """So that sums of products of scores fit in 64 bits. Under a larger cap, scores are rounded at random, with no bias."""

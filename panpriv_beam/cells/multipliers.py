@@ -12,8 +12,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from panpriv_beam.cells import hashing
 from panpriv_beam.cells.wrapped import MODULUS, reduced
+from panpriv_beam.privacy import hashing
 
 _LN2 = 0.6931471805599453
 _STEPS = 9  # A table has 2^9 points for each halving of the distance to an end of (0, 1).
@@ -82,7 +82,7 @@ def _fejer_table() -> _Table:
     middles = (np.arange(count) + 0.5) * step
     folded = np.arange(count) % 256
     ratio = _sin((np.minimum(folded, 255 - folded) + 0.5) * (step / 2)) / middles
-    mass = np.cumsum(np.concatenate([[0.0], ratio * ratio * (4 * step / math.pi)]))  # Of |x| below each grid point.
+    mass = np.cumsum(np.concatenate([[0.0], ratio * ratio * (4 * step / math.pi)]))  # Of |x| below each plan point.
 
     def quantile(below: np.ndarray, above: np.ndarray) -> np.ndarray:
         at = np.minimum(np.searchsorted(mass, below, side="right") - 1, count - 1)

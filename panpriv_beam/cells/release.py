@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panpriv_beam.cells import noise
+from panpriv_beam.privacy import noise
 
 
 class Block(NamedTuple):

@@ -18,9 +18,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from panpriv_beam.cells import noise
 from panpriv_beam.cells.state import Law, Layers, Reading, stacked
 from panpriv_beam.cells.tally import Updates
+from panpriv_beam.privacy import noise
 
 MODULUS = 4_231_000_003
 """Totals are known only modulo this. It is a prime, so only its own multiples vanish, and no power of 2 or 10 lies near

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
+from panpriv_beam.aggregation.plan import TWO_CHECKPOINTS, Plan
 from panpriv_beam.jobs.budget import epsilon_per_event, epsilon_per_window
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.jobs.questions import asking_of
-from panpriv_beam.partitioning.grid import TWO_CHECKPOINTS, Grid
-from panpriv_beam.partitioning.windows import DAY
+from panpriv_beam.jobs.queries import query_settings_of
+from panpriv_beam.windowing.windows import DAY
 
 CORRELATED = (
     "Errors are correlated across windows: the same hash samples and collides the same IDs in each, so a mean over "
@@ -16,10 +16,10 @@ _MOSTLY_NOISE = 0.25  # A standard error of this share makes the 95% interval ab
 
 
 def warnings_for(job: Job, stores_state: bool = True) -> list[str]:
-    """With no secret, a stream in this process stores no state."""
-    warnings = [warning for _, grid in job.questions for warning in _mostly_noise(grid)]
+    """With no secret, a local stream stores no state."""
+    warnings = [warning for plan in job.plans for warning in _mostly_noise(plan)]
     warnings += _off_the_clock(job)
-    if (overlap := max(grid.windows_per_event for _, grid in job.questions)) > 1 and not job.budget:
+    if (overlap := max(plan.timeline.windows_per_event for plan in job.plans)) > 1 and not job.budget:
         warnings.append(
             f"The windows overlap: an event is in {overlap:,} windows, so one event costs epsilon "
             f"{epsilon_per_event(job):.4g}, not {epsilon_per_window(job):.4g}. Lengthen period or lower epsilon."
@@ -28,11 +28,8 @@ def warnings_for(job: Job, stores_state: bool = True) -> list[str]:
         warnings.append(TWO_CHECKPOINTS)
     if any(each.kafka and each.kafka.config.get("isolation.level") == "read_uncommitted" for each in job.spec.input):
         warnings.append("isolation.level in kafka.config is ignored: records of aborted transactions never count.")
-    if job.is_stream and any(
-        selection.time and not grid.lateness
-        for source in job.spec.input
-        for selection, grid in job.cleaner(source).questions
-    ):
+    queries = [query for source in job.sources for query in job.cleaner(source).queries] if job.is_stream else []
+    if any(query.selection.time and not query.plan.timeline.lateness for query in queries):
         warnings.append(
             "allowed_lateness is 0 and the time comes from a field, so an event that is sent even a moment after its "
             "window ends is dropped. Set window.allowed_lateness to the most that an event can trail its message."
@@ -41,23 +38,21 @@ def warnings_for(job: Job, stores_state: bool = True) -> list[str]:
 
 
 def _off_the_clock(job: Job) -> Iterator[str]:
-    for name, grid in job.grids.items():
-        window = asking_of(job.spec, name).window if job.spec.statistics else job.spec.window
-        whole = grid.whole_windows
-        if (
-            whole
-            and window.align is None
-            and not (DAY % whole.period and whole.period % DAY)
-            and whole.on_clock_of(window.timezone) != whole
-        ):
+    for name, plan in job.plan_of.items():
+        window = query_settings_of(job.spec, name).window if job.spec.statistics else job.spec.window
+        whole = plan.timeline.whole_windows
+        if not whole or window.align is not None:
+            continue
+        fits_the_day = DAY % whole.period == 0 or whole.period % DAY == 0
+        if fits_the_day and whole.on_clock_of(window.timezone) != whole:
             yield (
                 f"The windows of {name} are cut by UTC, not by the clock of {window.timezone}. To follow that clock, "
                 "set window.align: local. To keep them and silence this, set align: epoch."
             )
 
 
-def _mostly_noise(grid: Grid) -> Iterator[str]:
-    for name, sizings in grid.sizings.items():
+def _mostly_noise(plan: Plan) -> Iterator[str]:
+    for name, sizings in plan.sizings.items():
         statistic = max(sizings, key=lambda each: each.counting.typical or 0)
         typical = statistic.counting.typical
         if not typical or (stderr := statistic.stderr(typical)) <= _MOSTLY_NOISE * typical:
@@ -67,7 +62,7 @@ def _mostly_noise(grid: Grid) -> Iterator[str]:
             helps.append("the seal alone (pan_private: false with a secret, and no expected)")
         if statistic.scope.keys > 1:
             helps.append("fewer keys, or one_key_per_id if no ID spans keys")
-        if grid.windows:
+        if plan.timeline.windows:
             helps.append("longer windows, which hold more IDs")
         helps.append("a larger epsilon")
         if not statistic.protected_amount:

@@ -3,48 +3,48 @@
 import dataclasses
 
 from panpriv_beam import limits
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.table_shard import joined_tables
+from panpriv_beam.connectors.settings import Output
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.table_shard import TableShard
 from panpriv_beam.running import preparing
 from panpriv_beam.running.batch_run import BatchRun
-from panpriv_beam.running.here.batch import read_here, workers_for
+from panpriv_beam.running.local.batch import read_locally, workers_for
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.statistics.cropped_dot_product import CroppedDotProduct
 from panpriv_beam.statistics.summary import Summary
-from panpriv_beam.tables.table import Table, joined
+from panpriv_beam.tables.table import Table
 
 
 def in_memory(job: Job) -> Job:
     """The same job with no state_dir, no output and no seal."""
-    if job.is_stream or any(each.bigquery for each in job.spec.input):
+    if job.is_stream or any(source.needs_beam for source in job.sources):
         raise PanprivError("This reads files, or a topic with kafka.until. Give a sample of the events with --input.")
-    spec = job.spec.model_copy(update={"state_dir": None, "output": type(job.spec.output)()})
-    questions = [each._replace(grid=dataclasses.replace(each.grid, seal=None)) for each in job.questions]
-    result = dataclasses.replace(job, spec=spec, questions=questions)
+    spec = job.spec.model_copy(update={"state_dir": None, "output": Output()})
+    queries = [query._replace(plan=dataclasses.replace(query.plan, seal=None)) for query in job.queries]
+    result = dataclasses.replace(job, spec=spec, queries=queries, sink=None)
     preparing.check_places(result, needs_output=False)
     return result
 
 
 def exact_totals(job: Job) -> dict[str, dict[int, Table]]:
     """By statistic and whole window: each ID's total under every key that it has."""
-    questions = [each._replace(grid=_unbounded(each.grid)) for each in job.questions]
-    twin = dataclasses.replace(job, questions=questions)
-    totals: dict[str, dict[int, Table]] = {name: {} for name in job.grids}
-    for owners in read_here(BatchRun(twin, None, None), workers_for(twin, []) or 1)[0]:
-        for window, shards in owners.states():
-            for at, name in enumerate(owners.grid.given):
-                totals[name][window] = joined(
-                    [each.tables[at].whole() for each in shards if isinstance(each, TableShard)]
-                )
+    twin = dataclasses.replace(job, queries=[query._replace(plan=_unbounded(query.plan)) for query in job.queries])
+    totals: dict[str, dict[int, Table]] = {name: {} for name in job.plan_of}
+    for store in read_locally(BatchRun(twin), workers_for(twin, []) or 1)[0]:
+        for window in sorted(store.windows):
+            for name, table in zip(store.sharding.plan.given, joined_tables(store.shards(window)), strict=True):
+                totals[name][window] = table
+            store.drop(window)
     return totals
 
 
-def _unbounded(grid: Grid) -> Grid:
-    given = {name: _keeping_totals(each) for name, each in grid.given.items()}
+def _unbounded(plan: Plan) -> Plan:
+    given = {name: _keeping_totals(statistic) for name, statistic in plan.given.items()}
+    timeline = dataclasses.replace(plan.timeline, windows=plan.timeline.whole_windows)
     return dataclasses.replace(
-        grid, given=given, windows=grid.whole_windows, keys_per_id=limits.KEYS_PER_ID, one_key_per_id=False
+        plan, given=given, timeline=timeline, keys_per_id=limits.KEYS_PER_ID, one_key_per_id=False
     )
 
 

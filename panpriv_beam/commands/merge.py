@@ -9,15 +9,14 @@ from typing import Any
 from panpriv_beam import storage
 from panpriv_beam.commands.terminal import console, show_estimates
 from panpriv_beam.commands.wording import printable
+from panpriv_beam.connectors.estimates_file import finite
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.mechanisms.estimate import Estimate
-from panpriv_beam.mechanisms.guarantee import Guarantee
-from panpriv_beam.partitioning.windows import iso
+from panpriv_beam.privacy.estimate import Estimate
+from panpriv_beam.privacy.guarantee import Guarantee
+from panpriv_beam.privacy.seal import Seal
+from panpriv_beam.privacy.secret import Secret
 from panpriv_beam.publishing.ledger import guarantee_record
 from panpriv_beam.publishing.merges import Merge, folders_of, merges_in, note_merge
-from panpriv_beam.sealing.seal import Seal
-from panpriv_beam.sealing.secret import Secret
-from panpriv_beam.sinks.estimates_file import finite
 from panpriv_beam.sketches import byte_format
 from panpriv_beam.sketches.lineage import Lineage
 from panpriv_beam.sketches.saving import NOT_SEALED
@@ -25,6 +24,7 @@ from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.sketches.statistic import Display
 from panpriv_beam.statistics.overlap import overlap
 from panpriv_beam.statistics.registry import display_of, load
+from panpriv_beam.windowing.windows import iso
 
 _DEFAULT_VARIABLE = "PANPRIV_SECRET"
 

@@ -3,31 +3,31 @@
 import json
 from typing import Any
 
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.connectors.estimates_file import finite
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.mechanisms.guarantee import Guarantee, weakest
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.windows import DAY, SECOND, Windows
+from panpriv_beam.privacy.guarantee import Guarantee, weakest
 from panpriv_beam.publishing import spending
 from panpriv_beam.publishing.ledger import Ledger, guarantee_record
-from panpriv_beam.sinks.estimates_file import finite
+from panpriv_beam.windowing.windows import DAY, SECOND, Windows
 
 _SAMPLED_WINDOWS = 60
 
 
-def windows_over(grid: Grid, span: Windows) -> int:
-    """The most of a grid's windows that one stretch of `span` meets, of the stretches that start where its own do."""
-    if (whole := grid.whole_windows) is None:
+def windows_over(plan: Plan, span: Windows) -> int:
+    """The most of a plan's windows that one stretch of `span` meets, of the stretches that start where its own do."""
+    if (whole := plan.timeline.whole_windows) is None:
         return 1
     first = span.between(20_000 * DAY, 20_000 * DAY + 1).start
     met = max(len(whole.between(*span.bounds(first + at))) for at in range(_SAMPLED_WINDOWS))
-    return met if grid.listed_windows is None else min(met, len(grid.listed_windows))
+    return met if plan.timeline.listed_steps is None else min(met, len(plan.timeline.listed_steps))
 
 
 def total_over(job: Job, span: Windows | None = None, guarantees: dict[str, Guarantee] | None = None) -> dict[str, Any]:
     """With no `span`, over the job's longest window. With no `guarantees`, under today's settings."""
-    sliced = [grid.whole_windows for _, grid in job.questions if grid.whole_windows]
+    sliced = [plan.timeline.whole_windows for plan in job.plans if plan.timeline.whole_windows]
     span = span or max(sliced, key=lambda each: each.bounds(0)[1] - each.bounds(0)[0], default=None)
-    counts = {name: windows_over(grid, span) if span else 1 for name, grid in job.grids.items()}
+    counts = {name: windows_over(plan, span) if span else 1 for name, plan in job.plan_of.items()}
     guarantees = guarantees or job.guarantees
     total = round(sum(counts[name] * each.epsilon for name, each in guarantees.items()), 12)
     published = round(sum(counts[name] * each.release_epsilon for name, each in guarantees.items()), 12)
@@ -43,11 +43,11 @@ def total_over(job: Job, span: Windows | None = None, guarantees: dict[str, Guar
 
 def epsilon_per_window(job: Job) -> float:
     """Of one window of each statistic."""
-    return round(sum(grid.epsilon for _, grid in job.questions), 12)
+    return round(sum(plan.epsilon for plan in job.plans), 12)
 
 
 def epsilon_per_event(job: Job) -> float:
-    return round(sum(grid.epsilon * grid.windows_per_event for _, grid in job.questions), 12)
+    return round(sum(plan.epsilon * plan.timeline.windows_per_event for plan in job.plans), 12)
 
 
 def guarantees_in_force(job: Job, ledger: Ledger) -> dict[str, Guarantee]:
@@ -64,7 +64,7 @@ def budget_record(job: Job, ledger: Ledger) -> dict[str, Any]:
     budget = job.budget
     assert budget
     apart = [name for name, each in job.guarantees.items() if not each.protects_ids]
-    covered, spent = [name for name in job.grids if name not in apart], spending.spent(budget, ledger)
+    covered, spent = [name for name in job.plan_of if name not in apart], spending.spent(budget, ledger)
     text = f"The budget: one ID loses at most {budget}, to {', '.join(covered)} together." if covered else ""
     if any(job.guarantees[name].pan_private for name in covered):
         text += " That includes one stolen copy of the state with noise."

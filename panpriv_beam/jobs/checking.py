@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import pydantic
 
-from panpriv_beam.connections.settings import Section
 from panpriv_beam.errors import PanprivError, suggestion
+from panpriv_beam.sections import Section
 
 Kind = TypeVar("Kind", bound=Section)
 

@@ -7,22 +7,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.connectors.base import Connector
+from panpriv_beam.connectors.settings import SERVICES
+from panpriv_beam.connectors.sink import Sink
+from panpriv_beam.connectors.source import Source
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs import job_yaml
 from panpriv_beam.jobs.checking import checked, without_blanks
-from panpriv_beam.jobs.questions import moment, questions_of
+from panpriv_beam.jobs.queries import moment, queries_of
 from panpriv_beam.jobs.spec import Spec
-from panpriv_beam.mechanisms.guarantee import Guarantee
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.windows import now
+from panpriv_beam.parsing.messages import TIME_ATTRIBUTE
+from panpriv_beam.parsing.values.cleaning import Cleaner, Query
+from panpriv_beam.parsing.values.columns import Column, Selection
+from panpriv_beam.privacy.guarantee import Guarantee
+from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.publishing.budget import Budget
-from panpriv_beam.sealing.seal import Seal
 from panpriv_beam.sketches.statistic import Statistic
-from panpriv_beam.sources.settings import Input
-from panpriv_beam.sources.streams.messages import TIME_ATTRIBUTE
-from panpriv_beam.sources.values.cleaning import Cleaner, Question
-from panpriv_beam.sources.values.columns import Column, Selection
 from panpriv_beam.statistics.registry import named_statistics
+from panpriv_beam.windowing.coverage import Coverage
+from panpriv_beam.windowing.windows import now
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -30,7 +34,9 @@ JobLike = str | os.PathLike[str] | Mapping[str, Any]
 @dataclass(frozen=True)
 class Job:
     spec: Spec
-    questions: Sequence[Question]
+    queries: Sequence[Query]
+    sources: Sequence[Source] = ()
+    sink: Sink | None = None
     until: int | None = None
     """The operator's word that a batch input is whole up to this time."""
     again: tuple[int, ...] = ()
@@ -40,40 +46,59 @@ class Job:
     budget: Budget | None = None
 
     @property
-    def grids(self) -> dict[str, Grid]:
+    def plans(self) -> list[Plan]:
+        return [query.plan for query in self.queries]
+
+    @property
+    def plan_of(self) -> dict[str, Plan]:
         """By statistic, in the job file's order."""
-        found = {name: grid for _, grid in self.questions for name in grid.given}
+        found = {name: plan for plan in self.plans for name in plan.given}
         return {name: found[name] for name in self.spec.statistics or found}
 
     @property
     def statistics(self) -> dict[str, Statistic]:
         """As they run."""
-        return {name: grid.statistics[name] for name, grid in self.grids.items()}
+        return {name: plan.statistics[name] for name, plan in self.plan_of.items()}
 
     @property
     def guarantees(self) -> dict[str, Guarantee]:
-        return {name: grid.guarantees[name] for name, grid in self.grids.items()}
+        return {name: plan.guarantees[name] for name, plan in self.plan_of.items()}
 
     @property
     def is_stream(self) -> bool:
-        return any(source.is_stream for source in self.spec.input)
+        return any(source.is_stream for source in self.sources)
 
     @property
     def seal(self) -> Seal | None:
-        return self.questions[0].grid.seal
+        return self.queries[0].plan.seal
 
-    def cleaner(self, source: Input) -> Cleaner:
-        questions = self.questions
-        if source.pubsub and source.pubsub.time_attribute:
-            time = (Column("time", f"@{source.pubsub.time_attribute}", TIME_ATTRIBUTE),)
-            questions = [each._replace(selection=dataclasses.replace(each.selection, time=time)) for each in questions]
-        return Cleaner(source, questions)
+    @property
+    def sinks(self) -> list[Sink]:
+        """Of its rows and of its dead letters."""
+        return list(filter(None, [self.sink, *(source.dead_letters for source in self.sources)]))
 
-    def whole_from(self, times: Sequence[int | None]) -> "Job":
-        """The same job, told for each question from when its input has every event."""
-        pairs = zip(self.questions, times, strict=True)
-        questions = [each._replace(grid=dataclasses.replace(each.grid, whole_from=time)) for each, time in pairs]
-        return dataclasses.replace(self, questions=questions)
+    @property
+    def connectors(self) -> list[Connector]:
+        return [*self.sources, *self.sinks]
+
+    @property
+    def needs_beam(self) -> bool:
+        return any(connector.needs_beam for connector in self.connectors)
+
+    def cleaner(self, source: Source) -> Cleaner:
+        queries = self.queries
+        if source.time_attribute:
+            time = (Column("time", f"@{source.time_attribute}", TIME_ATTRIBUTE),)
+            queries = [query._replace(selection=dataclasses.replace(query.selection, time=time)) for query in queries]
+        return Cleaner(source.parsing, queries, is_live=source.is_stream)
+
+    def complete_from(self, times: Sequence[int | None]) -> "Job":
+        """The same job, told for each query from when its input has every event."""
+        queries = [
+            query._replace(coverage=dataclasses.replace(query.coverage, complete_from=time))
+            for query, time in zip(self.queries, times, strict=True)
+        ]
+        return dataclasses.replace(self, queries=queries)
 
 
 def load_job(
@@ -95,8 +120,18 @@ def load_job(
         _check_orders(spec, until, again)
         vouched = None if until is None else min(moment("--until", until, spec), now())
         times = tuple(moment("--again", each, spec) for each in again)
-        questions, budget = questions_of(spec, vouched)
-        return Job(spec, questions, vouched, times, None if isinstance(job, Mapping) else str(job), budget)
+        queries, budget = queries_of(spec, vouched)
+        sources = [each.source() for each in spec.input]
+        return Job(
+            spec,
+            queries,
+            sources,
+            spec.output.sink(),
+            vouched,
+            times,
+            None if isinstance(job, Mapping) else str(job),
+            budget,
+        )
     except PanprivError as error:
         raise error if isinstance(job, Mapping) else PanprivError(f"{os.fspath(job)}: {error}") from None
 
@@ -104,13 +139,13 @@ def load_job(
 def job_of(subject: JobLike | Statistic) -> Job:
     """For the analyses, which take a job, a statistic, or a dict of statistics."""
     if isinstance(subject, Statistic) or (isinstance(subject, Mapping) and "statistics" not in subject):
-        selection, grids = Selection(Column("id", "id", "fields.id")), Grid(named_statistics(subject)).by_kind(False)
-        return Job(Spec(statistics={}), [Question(selection, grid) for grid in grids])
+        selection, plans = Selection(Column("id", "id", "fields.id")), Plan(named_statistics(subject)).by_kind(False)
+        return Job(Spec(statistics={}), [Query(selection, plan, Coverage(plan.timeline)) for plan in plans])
     return load_job(subject)
 
 
 def _check_orders(spec: Spec, until: str | None, again: Sequence[str]) -> None:
-    if (until or again) and any(source.is_stream for source in spec.input):
+    if (until or again) and spec.is_stream:
         raise PanprivError("--until and --again are for batch jobs. To read a topic as a batch, set kafka.until.")
     if again and not spec.state_dir:
         raise PanprivError("--again corrects a window that state_dir has recorded. Without one, just run the job.")
@@ -126,13 +161,8 @@ def _stated(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _with_paths(settings: dict[str, Any], inputs: Sequence[str], output: str | None) -> dict[str, Any]:
     def with_path(section: Any, path: str) -> Any:
-        elsewhere = ("kafka", "pubsub", "bigquery", "dead_letter", "avro")
-        kept = (
-            {name: value for name, value in section.items() if name not in elsewhere}
-            if isinstance(section, dict)
-            else {}
-        )
-        return kept | {"path": path}
+        given = section if isinstance(section, dict) else {}
+        return {name: given[name] for name in given if name not in (*SERVICES, "dead_letter", "avro")} | {"path": path}
 
     if inputs:
         given = settings.get("input") or {}

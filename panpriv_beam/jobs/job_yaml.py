@@ -9,7 +9,7 @@ import yaml
 
 from panpriv_beam import limits
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sources.formats.text import marked_encoding
+from panpriv_beam.parsing.formats.text import marked_encoding
 from panpriv_beam.variables import VARIABLE
 
 _MAX_VALUES = 2_000_000

@@ -5,11 +5,11 @@ import json
 from typing import NamedTuple
 
 from panpriv_beam import limits, storage
-from panpriv_beam.cells.ids import canonical
+from panpriv_beam.connectors import estimates_file
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.events.ids import canonical
 from panpriv_beam.mechanisms.spelling import CUT_MARK
-from panpriv_beam.sinks import estimates_file
-from panpriv_beam.sources.formats.text import marked_encoding
+from panpriv_beam.parsing.formats.text import marked_encoding
 
 
 class KeysFile(NamedTuple):

@@ -4,9 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from panpriv_beam.connections.settings import Kafka, Section, Text, one_or_many
-from panpriv_beam.sinks.settings import Output
-from panpriv_beam.sources.settings import Input
+from panpriv_beam.connectors.settings import Input, Output
+from panpriv_beam.sections import Section, Text, one_or_many
 
 
 class Fields(Section):
@@ -27,7 +26,7 @@ class Window(Section):
     allowed_lateness: Text = "0"
 
 
-class Asking(Section):
+class QuerySettings(Section):
     """The settings that say what is counted. They stand at the top level, and a statistic may have its own."""
 
     fields: Fields = Fields()
@@ -39,7 +38,7 @@ class Asking(Section):
     where: dict[str, Any] | None = None
 
 
-class Spec(Asking):
+class Spec(QuerySettings):
     input: Annotated[tuple[Input, ...], one_or_many, Field(min_length=1, max_length=2)] = (Input(),)
     shards: int | None = None
     statistics: dict[str, dict[str, Any]]
@@ -54,7 +53,5 @@ class Spec(Asking):
         return [str(each["path"]) for each in secrets if isinstance(each, dict) and "path" in each]
 
     @property
-    def kafka_settings(self) -> list[Kafka]:
-        """Of every input, dead-letter output and output that is a Kafka topic."""
-        ends = (*self.input, *(source.dead_letter for source in self.input), self.output)
-        return [end.kafka for end in ends if end and end.kafka]
+    def is_stream(self) -> bool:
+        return any(each.source().is_stream for each in self.input)

@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from panpriv_beam.cells import hashing, noise, release
-from panpriv_beam.cells.events import Events
+from panpriv_beam.cells import release
 from panpriv_beam.cells.levels import Levels
 from panpriv_beam.cells.tally import NO_CELL, Updates
-from panpriv_beam.mechanisms.estimate import Fit
-from panpriv_beam.mechanisms.guarantee import Guarantee
+from panpriv_beam.events.events import Events
+from panpriv_beam.privacy import hashing, noise
+from panpriv_beam.privacy.estimate import Fit
+from panpriv_beam.privacy.guarantee import Guarantee
 
 Laws = Sequence[Any]
 Arrays = Sequence[np.ndarray]
@@ -90,6 +91,17 @@ class Mechanism(abc.ABC):
 
     @abc.abstractmethod
     def stderr(self, laws: Laws, value: float) -> float: ...
+
+    def stderr_at(self, value: float) -> float:
+        return self.stderr(self.laws, value)
+
+    def completed(self, guarantee: Guarantee, delta: float) -> Guarantee:
+        """With what this kind of state adds to it."""
+        return guarantee
+
+    @functools.cached_property
+    def nbytes(self) -> int:
+        return sum(law.nbytes(law.size) for law in self.laws)
 
     def corrected(self, laws: Laws, sums: Arrays) -> Arrays:
         """The noisy sums, less any bias that the salt fixes."""

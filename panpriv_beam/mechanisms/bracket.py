@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from panpriv_beam.mechanisms.base import Arrays, Laws
-from panpriv_beam.mechanisms.estimate import Z95, Fit
 from panpriv_beam.mechanisms.slope import Slope
+from panpriv_beam.privacy.estimate import Z95, Fit
 
 _FULLEST = 0.95
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from panpriv_beam.cells.levels import Levels
 from panpriv_beam.cells.state import Reading
-from panpriv_beam.mechanisms.estimate import Z95, Fit
+from panpriv_beam.privacy.estimate import Z95, Fit
 
 _WEAK = 0.3  # A standard error of this share of the load.
 _PLAINLY = 20

@@ -15,16 +15,16 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from panpriv_beam.cells import hashing
 from panpriv_beam.cells.count_sketch import CountSketch
-from panpriv_beam.cells.events import Events
 from panpriv_beam.cells.release import Block
 from panpriv_beam.cells.tally import Updates
+from panpriv_beam.events.events import Events
 from panpriv_beam.mechanisms.base import Arrays, Laws, Mechanism, Setup
-from panpriv_beam.mechanisms.estimate import Estimate, Fit
-from panpriv_beam.mechanisms.guarantee import Guarantee
 from panpriv_beam.mechanisms.linear import ByItem
 from panpriv_beam.mechanisms.spelling import Spelt
+from panpriv_beam.privacy import hashing
+from panpriv_beam.privacy.estimate import Estimate, Fit
+from panpriv_beam.privacy.guarantee import Guarantee
 
 _SYMBOLS, _COUNT_ROWS, _COUNT_CELLS_A_BUCKET = 16, 3, 32
 _WEIGHTS = (3, 1)  # Of the budget: for spelling, and for counting.

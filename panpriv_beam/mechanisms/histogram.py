@@ -11,16 +11,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from panpriv_beam import checks
-from panpriv_beam.cells import hashing, multipliers, wrapped
-from panpriv_beam.cells.events import Events
+from panpriv_beam.cells import multipliers, wrapped
 from panpriv_beam.cells.levels import Levels
 from panpriv_beam.cells.release import Block
 from panpriv_beam.cells.tally import Updates
 from panpriv_beam.cells.wrapped import Wrapped
+from panpriv_beam.events.events import Events
 from panpriv_beam.mechanisms.base import Arrays, Laws, Mechanism, Setup
 from panpriv_beam.mechanisms.curve import Curve, cached_curve
-from panpriv_beam.mechanisms.estimate import Z95, Estimate, Fit
-from panpriv_beam.mechanisms.guarantee import Guarantee
+from panpriv_beam.privacy import hashing
+from panpriv_beam.privacy.estimate import Z95, Estimate, Fit
+from panpriv_beam.privacy.guarantee import Guarantee
 
 _VAGUE = 0.1  # A standard error of this share of all the IDs.
 

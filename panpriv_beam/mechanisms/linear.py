@@ -8,15 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from panpriv_beam.cells import hashing
 from panpriv_beam.cells.count_sketch import CountSketch
-from panpriv_beam.cells.events import Events
-from panpriv_beam.cells.ids import canonical_text
 from panpriv_beam.cells.release import Block
 from panpriv_beam.cells.tally import NO_CELL, Updates
+from panpriv_beam.events.events import Events
+from panpriv_beam.events.ids import canonical_text
 from panpriv_beam.mechanisms.base import Arrays, Laws, Mechanism, Setup, SingleValue
-from panpriv_beam.mechanisms.estimate import Z95, Estimate, Fit
-from panpriv_beam.mechanisms.guarantee import Guarantee
+from panpriv_beam.privacy import hashing
+from panpriv_beam.privacy.estimate import Z95, Estimate, Fit
+from panpriv_beam.privacy.guarantee import Guarantee
 
 MAX_CONTRIBUTION = 10**9
 BITS_A_CELL = 128

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from panpriv_beam.cells import hashing
-from panpriv_beam.cells.events import Events
 from panpriv_beam.cells.release import Block
 from panpriv_beam.cells.tally import Updates
+from panpriv_beam.events.events import Events
 from panpriv_beam.mechanisms.base import Arrays, Laws, Setup, SingleValue
 from panpriv_beam.mechanisms.curve import Curve, cached_curve
-from panpriv_beam.mechanisms.estimate import Fit
 from panpriv_beam.mechanisms.scoring import AngleScoring, CounterScoring
+from panpriv_beam.privacy import hashing
+from panpriv_beam.privacy.estimate import Fit
 
 
 class Occupancy(SingleValue):

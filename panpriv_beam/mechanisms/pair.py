@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from panpriv_beam.cells import hashing
-from panpriv_beam.cells.events import Events
 from panpriv_beam.cells.release import Block
 from panpriv_beam.cells.tally import Updates
+from panpriv_beam.events.events import Events
 from panpriv_beam.mechanisms.base import Arrays, Laws, Setup, SingleValue
 from panpriv_beam.mechanisms.scoring import AngleScoring, CounterScoring
+from panpriv_beam.privacy import hashing
 
 _SPAN = 4096  # Scores are stretched to about this, so that their centre can be an integer.
 _PURPOSES = (hashing.MULTIPLIER, hashing.SECOND_MULTIPLIER)

@@ -12,9 +12,9 @@ import numpy as np
 
 from panpriv_beam.mechanisms.base import Arrays, Laws, Setup
 from panpriv_beam.mechanisms.curve import Curve, cached_curve
-from panpriv_beam.mechanisms.estimate import Fit
 from panpriv_beam.mechanisms.pair import Pair
 from panpriv_beam.mechanisms.scoring import AngleScoring, CounterScoring
+from panpriv_beam.privacy.estimate import Fit
 
 _VAGUE = 0.25  # A standard error of this share of the loads.
 

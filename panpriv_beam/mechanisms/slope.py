@@ -10,12 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from panpriv_beam.cells.count_sketch import CountSketch
-from panpriv_beam.cells.events import Events
 from panpriv_beam.cells.release import Block
 from panpriv_beam.cells.tally import Updates
+from panpriv_beam.events.events import Events
 from panpriv_beam.mechanisms.base import Arrays, Laws, Setup, SingleValue
-from panpriv_beam.mechanisms.estimate import Fit
 from panpriv_beam.mechanisms.scoring import CounterScoring
+from panpriv_beam.privacy.estimate import Fit
 
 _CROWDED = 0.45  # Past this mean fill of the lower counter, light IDs add up to look heavy.
 _FULL, _NEARLY_FULL = 0.6, 0.8

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from panpriv_beam.cells import hashing
+from panpriv_beam.privacy import hashing
 
 CUT_MARK = "…"
 _PADDING = 0xFF  # No UTF-8 text holds it.

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from panpriv_beam.cells import hashing
-from panpriv_beam.cells.events import Events
 from panpriv_beam.cells.release import Block
 from panpriv_beam.cells.tally import NO_CELL, Updates
+from panpriv_beam.events.events import Events
 from panpriv_beam.mechanisms.base import Arrays, Laws, Setup, SingleValue
-from panpriv_beam.mechanisms.estimate import Fit
 from panpriv_beam.mechanisms.pair import Pair
 from panpriv_beam.mechanisms.scoring import CounterScoring
+from panpriv_beam.privacy import hashing
+from panpriv_beam.privacy.estimate import Fit
 
 
 class _OverUniverse(SingleValue):

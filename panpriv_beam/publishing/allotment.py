@@ -8,9 +8,9 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.mechanisms import accounting
-from panpriv_beam.partitioning.grid import Grid
+from panpriv_beam.privacy import accounting
 from panpriv_beam.publishing.budget import Budget
 from panpriv_beam.sketches import sizing
 from panpriv_beam.sketches.scope import Allowance
@@ -19,24 +19,24 @@ from panpriv_beam.sketches.statistic import Statistic
 LEAST_EPSILON = 0.001
 
 
-def allotted(budget: Budget | None, grids: Sequence[Grid], is_stream: bool, saves: bool) -> list[Grid]:
+def allotted(budget: Budget | None, plans: Sequence[Plan], is_stream: bool, saves: bool) -> list[Plan]:
     """Saved sketches keep every window. A batch job may hold all of its own at once, and a stream holds a few."""
     if budget is None:
-        return list(grids)
-    homes = {name: grid for grid in grids for name in grid.given if name in budget.shares}
-    finding = sum(budget.shares[name] for name, grid in homes.items() if grid.finds_keys)
+        return list(plans)
+    homes = {name: plan for plan in plans for name in plan.given if name in budget.shares}
+    finding = sum(budget.shares[name] for name, plan in homes.items() if plan.finds_keys)
     options, free = [], budget.epsilon - budget.reserved
     for is_concentrated in (False, True) if budget.delta else (False,):
         for_keys = budget.delta / (2 if is_concentrated else 1) if finding else 0.0
         whole = accounting.rho_within(free, budget.delta - for_keys) if is_concentrated else free
         option = {}
-        for name, grid in homes.items():
-            share, releases = budget.shares[name], budget.releases_of(grid)
-            at_once = grid.open_in_a_stream if is_stream else len(grid.listed_windows or ()) or releases
+        for name, plan in homes.items():
+            share, releases = budget.shares[name], budget.releases_of(plan)
+            at_once = plan.timeline.open_in_a_stream if is_stream else len(plan.timeline.listed_steps or ()) or releases
             exposed = releases if saves else min(at_once, releases)
-            keys_delta = accounting.rounded_down(for_keys * share / finding / releases) if grid.finds_keys else 0.0
+            keys_delta = accounting.rounded_down(for_keys * share / finding / releases) if plan.finds_keys else 0.0
             part = _Part(whole * share / sum(budget.shares.values()), is_concentrated, releases, exposed)
-            option[name] = _best(grid, name, part, keys_delta, budget.delta)
+            option[name] = _best(plan, name, part, keys_delta, budget.delta)
         if all(option.values()):
             options.append({name: each for name, each in option.items() if each})
     if not options:
@@ -48,8 +48,8 @@ def allotted(budget: Budget | None, grids: Sequence[Grid], is_stream: bool, save
         options, key=lambda each: sum(budget.shares[name] * _log_error(homes[name], name, each[name]) for name in each)
     )
     return [
-        dataclasses.replace(grid, given={name: best.get(name, each) for name, each in grid.given.items()})
-        for grid in grids
+        dataclasses.replace(plan, given={name: best.get(name, each) for name, each in plan.given.items()})
+        for plan in plans
     ]
 
 
@@ -73,8 +73,8 @@ class _Part:
         return accounting.rounded_down(self.amount / (self.releases * release + self.exposed * state))
 
 
-def _best(grid: Grid, name: str, part: _Part, keys_delta: float, delta: float) -> Statistic | None:
-    statistic = grid.given[name]
+def _best(plan: Plan, name: str, part: _Part, keys_delta: float, delta: float) -> Statistic | None:
+    statistic = plan.given[name]
     if statistic.is_table and part.is_concentrated:
         rho = accounting.rounded_down(part.amount / part.releases)
         epsilon = math.ceil(1e6 * accounting.epsilon_of(rho, delta - keys_delta)) / 1e6
@@ -85,7 +85,7 @@ def _best(grid: Grid, name: str, part: _Part, keys_delta: float, delta: float) -
         for split in splits
         if part.epsilon(split) >= LEAST_EPSILON
     ]
-    return min(candidates, key=lambda each: _log_error(grid, name, each), default=None)
+    return min(candidates, key=lambda each: _log_error(plan, name, each), default=None)
 
 
 def _with(statistic: Statistic, epsilon: float, delta: float, allowance: Allowance) -> Statistic:
@@ -93,8 +93,8 @@ def _with(statistic: Statistic, epsilon: float, delta: float, allowance: Allowan
     return dataclasses.replace(statistic, epsilon=epsilon, delta=delta).scoped(scope)
 
 
-def _log_error(grid: Grid, name: str, statistic: Statistic) -> float:
+def _log_error(plan: Plan, name: str, statistic: Statistic) -> float:
     """Errors are in different units, so their logarithms are what can be added."""
-    running = dataclasses.replace(grid, given={name: statistic}).statistics[name]
+    running = dataclasses.replace(plan, given={name: statistic}).statistics[name]
     error = running.counting.smallest_found or running.stderr(running.counting.typical or 0)
     return round(math.log(max(error, 1e-9)), 6)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from panpriv_beam import checks
+from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.errors import PanprivError, about, suggestion
-from panpriv_beam.partitioning import windows
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.windows import DAY, EARLIEST, EPOCH, LATEST, Windows
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.statistics.registry import named_statistics
+from panpriv_beam.windowing import windows
+from panpriv_beam.windowing.windows import DAY, EARLIEST, EPOCH, LATEST, Windows
 
 _SETTINGS = ("epsilon", "delta", "per", "reserved")
 _FIRST_SAMPLED, _SAMPLED_DAYS = 18_262 * DAY, 4500  # From 2020 on, which takes in leap years and clock changes.
@@ -45,17 +45,17 @@ class Budget:
             return np.array([_months_on(start, length.size, self.timezone) for start in starts.tolist()], np.int64)
         return starts + (length.size * 7 * DAY if length.calendar else length.size)
 
-    def releases_of(self, grid: Grid) -> int:
-        """The most of a grid's windows that end in one stretch. A window's running totals are one release."""
-        whole = grid.whole_windows
+    def releases_of(self, plan: Plan) -> int:
+        """The most of a plan's windows that end in one stretch. A window's running totals are one release."""
+        whole = plan.timeline.whole_windows
         if whole is None:
             return 1
         if self.per is None:
-            if grid.start is None or grid.end is None:
+            if plan.timeline.start is None or plan.timeline.end is None:
                 raise PanprivError(
                     "budget needs per, such as 365d. Or give window.start and window.end, to cover those."
                 )
-            return len(whole.between(grid.start, grid.end))
+            return len(whole.between(plan.timeline.start, plan.timeline.end))
         starts = _FIRST_SAMPLED + DAY * np.arange(_SAMPLED_DAYS)
         longest = int((self.ends_of_stretches(starts) - starts).max())
         if whole.calendar is None:

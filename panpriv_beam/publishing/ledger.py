@@ -9,9 +9,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from panpriv_beam.mechanisms.guarantee import Guarantee, weakest
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.windows import iso
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.privacy.guarantee import Guarantee, weakest
+from panpriv_beam.windowing.windows import iso
 
 
 class Release(NamedTuple):
@@ -27,9 +27,11 @@ class Release(NamedTuple):
     """Of a running total's step: where its whole window ends."""
 
     @classmethod
-    def of(cls, grid: Grid, statistic: str, window: int, revision: int, guarantee: Guarantee) -> "Release":
-        whole_end = grid.bounds(grid.sharing_state(window)[-1])[1] if grid.steps else None
-        return cls(statistic, *grid.bounds(window), revision, guarantee, whole_end)
+    def of(cls, plan: Plan, statistic: str, window: int, revision: int, guarantee: Guarantee) -> "Release":
+        whole_end = (
+            plan.timeline.bounds(plan.timeline.window_of(window))[1] if plan.timeline.has_running_totals else None
+        )
+        return cls(statistic, *plan.timeline.bounds(window), revision, guarantee, whole_end)
 
     @property
     def identity(self) -> tuple[Any, ...]:

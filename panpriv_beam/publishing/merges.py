@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from panpriv_beam import storage
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.mechanisms.guarantee import Guarantee
+from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.publishing.ledger import Release
 
 _FOLDER = ".merges"

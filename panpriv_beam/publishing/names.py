@@ -2,9 +2,9 @@
 
 import urllib.parse
 
-from panpriv_beam.partitioning import windows
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.shard import Result
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.result import Result
+from panpriv_beam.windowing import windows
 
 
 def text_in_name(text: str) -> str:
@@ -16,8 +16,8 @@ def time_in_name(time: int) -> str:
     return windows.iso(time).replace(":", "").replace("-", "")
 
 
-def sketch_name(result: Result, grid: Grid) -> str:
+def sketch_name(result: Result, plan: Plan) -> str:
     """statistic.key.start.sketch."""
     parts = [text_in_name(text) for text in (result.statistic, result.key) if text]
-    start = grid.bounds(result.window)[0]
+    start = plan.timeline.bounds(result.step)[0]
     return ".".join([*parts, *([] if start is None else [time_in_name(start)]), "sketch"])

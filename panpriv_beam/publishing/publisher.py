@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from panpriv_beam import storage
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.release import added_to, base_of
+from panpriv_beam.aggregation.result import ItemRows, Result, Saving, item_rows
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.mechanisms.guarantee import Guarantee, weakest
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.running_totals import added_to, base_of
-from panpriv_beam.partitioning.shard import Result, Rows, Saving, result_of
+from panpriv_beam.privacy.guarantee import Guarantee, weakest
 from panpriv_beam.publishing.ledger import Release
 from panpriv_beam.publishing.names import sketch_name
 from panpriv_beam.publishing.record import Entry, Record, standing
@@ -37,83 +37,82 @@ class Publisher:
     corrections: Mapping[tuple[str, int], int] = field(default_factory=dict)
     """The revision to make of each statistic and window that is to be released again."""
 
-    def publish(self, grid: Grid, results: Iterable[Result], counts: Counter[str]) -> list[Result]:
+    def publish(self, plan: Plan, results: Iterable[Result], counts: Counter[str]) -> list[Result]:
         """Takes the results of one window and group of keys."""
         if self.check:
             self.check()
         by_statistic = defaultdict(list)
         for result in results:
             by_statistic[result.statistic].append(result)
-        return [result for group in by_statistic.values() for result in self._settled(grid, group, counts)]
+        return [result for group in by_statistic.values() for result in self._settled(plan, group, counts)]
 
-    def _settled(self, grid: Grid, results: list[Result], counts: Counter[str]) -> list[Result]:
+    def has_recorded(self, plan: Plan, step: int) -> bool:
+        return all(self._recorded(plan, name, step, 0) for name in plan.given)
+
+    def _settled(self, plan: Plan, results: list[Result], counts: Counter[str]) -> list[Result]:
         """Found keys stand or fall together, with the result that has no key."""
-        name, window = results[0].statistic, results[0].window
-        revision = self.corrections.get((name, window), 0)
-        settled = self._recorded(grid, name, window, revision)
-        if grid.finds_keys:
+        name, step = results[0].statistic, results[0].step
+        revision = self.corrections.get((name, step), 0)
+        settled = self._recorded(plan, name, step, revision)
+        if plan.finds_keys:
             results = [] if settled else sorted(results, key=lambda result: result.key or "")
         if unsettled := [result for result in results if result.key not in settled]:
-            unsettled, release = self._continued(grid, unsettled, revision)
-            new = [self._saved(grid, result, revision) for result in unsettled]
-            rows = {result.key: self._large_enough(result.rows(grid)) for result, _ in new}
+            unsettled, release = self._continued(plan, unsettled, revision)
+            new = [self._saved(plan, result, revision) for result in unsettled]
+            rows = {result.key: self._large_enough(result.rows(plan)) for result, _ in new}
             release = release._replace(guarantee=weakest(guarantee for _, guarantee in new))
             if self.record is None or self.record.add(Entry(release, rows)):
                 settled |= rows
-                counts[RELEASED + name] += (not grid.keys or grid.keys[0] in rows) and release.whole_end in (
-                    None,
-                    release.end,
-                )
-                counts[STEPS_RELEASED] += release.whole_end not in (None, release.end)
+                if step != plan.timeline.window_of(step):
+                    counts[STEPS_RELEASED] += 1
+                elif not plan.keys or plan.keys[0] in rows:  # One group of keys counts for all.
+                    counts[RELEASED + name] += 1
             else:
-                settled = self._recorded(grid, name, window, revision)
-        keys = [None, *filter(None, settled)] if grid.finds_keys else [result.key for result in results]
+                settled = self._recorded(plan, name, step, revision)
+        keys = [None, *filter(None, settled)] if plan.finds_keys else [result.key for result in results]
         if any(key not in settled for key in keys):
             raise PanprivError(
                 f"Another run has just recorded a window of {name}, and its record cannot be read back. "
                 "Check state_dir, and run one copy of the job at a time."
             )
-        return [_with_rows(window, name, key, settled[key]) for key in keys]
+        return [Result.of(step, name, key, settled[key]) for key in keys]
 
-    def _continued(self, grid: Grid, results: list[Result], revision: int) -> tuple[list[Result], Release]:
+    def _continued(self, plan: Plan, results: list[Result], revision: int) -> tuple[list[Result], Release]:
         """A running total goes on from the recorded steps, in their revision."""
-        name, window = results[0].statistic, results[0].window
-        if self.record and grid.steps and (base := base_of(grid, name, window)) is not None:
-            if not (earlier := self._recorded(grid, name, base, 0)):
+        name, step = results[0].statistic, results[0].step
+        if self.record and plan.timeline.has_running_totals and (base := base_of(plan, name, step)) is not None:
+            if not (earlier := self._recorded(plan, name, base, 0)):
                 raise PanprivError(f"The record lacks an earlier step of a window of {name}. Restore state_dir.")
-            results = [added_to(grid, result, earlier[result.key][0][1]) for result in results]
-            revision = revision or max(entry.release.revision for entry in self.record.of_window(grid, name, base))
-        return results, Release.of(grid, name, window, revision, grid.guarantees[name])
+            results = [added_to(plan, result, earlier[result.key][0][1]) for result in results]
+            revision = revision or max(entry.release.revision for entry in self.record.of_window(plan, name, base))
+        return results, Release.of(plan, name, step, revision, plan.guarantees[name])
 
-    def _recorded(self, grid: Grid, name: str, window: int, revision: int) -> dict[str | None, Rows]:
+    def _recorded(self, plan: Plan, name: str, step: int, revision: int) -> dict[str | None, ItemRows]:
         """Each key's latest rows, of this revision or a later one."""
-        entries = self.record.of_window(grid, name, window) if self.record else []
+        entries = self.record.of_window(plan, name, step) if self.record else []
         latest = standing(entry for entry in entries if entry.release.revision >= revision)
         return {key: rows for by_key in latest.values() for key, rows in by_key.items()}
 
-    def _large_enough(self, rows: Rows) -> Rows:
+    def _large_enough(self, rows: ItemRows) -> ItemRows:
         return [row for row in rows if self.min_value is None or row[1][0] >= self.min_value]
 
-    def _saved(self, grid: Grid, result: Result, revision: int) -> tuple[Result, Guarantee]:
+    def _saved(self, plan: Plan, result: Result, revision: int) -> tuple[Result, Guarantee]:
         """A runner with no durable barrier draws a new release when it retries. Then the one already saved stands."""
-        data, guarantee = result.saved, grid.guarantees[result.statistic]
+        data, guarantee = result.saved, plan.guarantees[result.statistic]
         if not (self.saving and data):
             return result, guarantee
-        path, run = storage.join(self.saving.folder, sketch_name(result, grid)), self.saving.run
-        end = None if grid.windows else grid.end  # The file's name has neither this nor the revision.
+        path, run = storage.join(self.saving.folder, sketch_name(result, plan)), self.saving.run
+        end = None if plan.timeline.windows else plan.timeline.end  # Like the revision, it is not in the file's name.
         if run and (revision or end is not None):
-            run, sketch = f"{run}/{revision}/{end}", load(data, grid.seal)
+            run, sketch = f"{run}/{revision}/{end}", load(data, plan.seal)
             sketch.lineage = dataclasses.replace(sketch.lineage, run=run)
-            data = sketch.to_bytes(grid.seal)
+            data = sketch.to_bytes(plan.seal)
         with storage.naming(path):
             if run and storage.exists(path):
                 with contextlib.suppress(PanprivError):  # Whatever does not open is not from this run.
-                    earlier = load(storage.read(path), grid.seal)
+                    earlier = load(storage.read(path), plan.seal)
                     if earlier.lineage.run == run:
-                        return result_of(earlier, result.window, result.statistic, result.key), earlier.guarantee
+                        rows = item_rows(earlier.statistic, earlier.release())
+                        return Result.of(result.step, result.statistic, result.key, rows), earlier.guarantee
             storage.write_whole({path: data})
         return result, guarantee
-
-
-def _with_rows(window: int, name: str, key: str | None, rows: Rows) -> Result:
-    return Result(window, name, key, [numbers for _, numbers in rows], None, [item for item, _ in rows])

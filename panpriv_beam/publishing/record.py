@@ -3,8 +3,6 @@
 It holds published numbers and their guarantees only. A file is of one statistic, window, group of keys and revision:
 
     published/STATISTIC/START_END/GROUP-REVISION.json
-
-Format 1 had no guarantee and no revision. Its files are named GROUP_RELEASE-EPSILON.json.
 """
 
 import dataclasses
@@ -18,24 +16,24 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from panpriv_beam import storage
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.result import ItemRows
+from panpriv_beam.compat import format_1
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.mechanisms.guarantee import WHOLE_ID, Guarantee
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.shard import Rows
-from panpriv_beam.partitioning.windows import instant
+from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.publishing.ledger import Release
 from panpriv_beam.publishing.names import text_in_name, time_in_name
+from panpriv_beam.windowing.windows import instant
 
 _OPEN_END = "all"
 _REMEMBERED_FILES = 1024
-_NOT_NOTED = "An earlier release recorded this without its seal and its assumptions, so no seal is claimed."
 
 
 class Entry(NamedTuple):
     """One file of the record."""
 
     release: Release
-    rows: dict[str | None, Rows]
+    rows: dict[str | None, ItemRows]
     """By key."""
 
 
@@ -47,9 +45,11 @@ class Record:
     _seen: dict[str, Entry] = field(default_factory=dict, init=False, repr=False, compare=False)
     """By path. A file never changes, and every group of keys asks for all the files of its window."""
 
-    def of_window(self, grid: Grid, name: str, window: int) -> list[Entry]:
+    def of_window(self, plan: Plan, name: str, window: int) -> list[Entry]:
         """A statistic with no windows has one, wherever its start and end have been."""
-        return self._under(_folder(name, *grid.bounds(window)) if grid.windows else text_in_name(name) + "/")
+        return self._under(
+            _folder(name, *plan.timeline.bounds(window)) if plan.timeline.windows else text_in_name(name) + "/"
+        )
 
     def entries(self) -> list[Entry]:
         """Of every statistic that the job has ever had."""
@@ -95,7 +95,7 @@ class Record:
                 for key, rows in content["rows"]
             }
             if content["format"] == 1:
-                guarantee = _of_format_1(float(file.partition("_")[2]), by_key, self.known.get(statistic))
+                guarantee = format_1.recorded_guarantee(file, by_key, self.known.get(statistic))
                 return Entry(Release(statistic, start, end, 0, guarantee), by_key)
             revision, guarantee = int(file.partition("-")[2]), Guarantee.from_json(content["guarantee"])
             return Entry(Release(statistic, start, end, revision, guarantee, content.get("whole_end")), by_key)
@@ -105,9 +105,9 @@ class Record:
             ) from None
 
 
-def standing(entries: Iterable[Entry]) -> dict[tuple[str, int | None, int | None], dict[str | None, Rows]]:
+def standing(entries: Iterable[Entry]) -> dict[tuple[str, int | None, int | None], dict[str | None, ItemRows]]:
     """For each statistic and window, the rows of each key's latest revision. Runs may group the keys differently."""
-    result: dict[tuple[str, int | None, int | None], dict[str | None, Rows]] = {}
+    result: dict[tuple[str, int | None, int | None], dict[str | None, ItemRows]] = {}
     for release, rows in sorted(entries, key=lambda entry: entry.release.revision):
         if None in rows:  # It has no keys, or found ones, which a correction finds anew.
             result.pop(release[:3], None)
@@ -122,20 +122,3 @@ def _folder(name: str, *bounds: int | None) -> str:
 @functools.lru_cache(maxsize=4096)
 def _time(text: str) -> int:
     return instant("A recorded time", text)
-
-
-def _of_format_1(release_epsilon: float, by_key: dict[str | None, Rows], today: Guarantee | None) -> Guarantee:
-    """Its rows give the whole epsilon. If min_value left none, the settings do, as long as they fit."""
-    fits = today and math.isclose(today.release_epsilon, release_epsilon)
-    otherwise = today.epsilon if today and fits else release_epsilon
-    epsilon = max((numbers[4] for rows in by_key.values() for _, numbers in rows), default=otherwise)
-    state = max(round(epsilon - release_epsilon, 12), 0.0)
-    base = today or Guarantee(0, 0, "add_remove", WHOLE_ID, False, ())
-    return dataclasses.replace(
-        base,
-        state_epsilon=state,
-        release_epsilon=release_epsilon,
-        pan_private=state > 0,
-        sealed=False,
-        assumptions=(*base.assumptions, _NOT_NOTED),
-    )

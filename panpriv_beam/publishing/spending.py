@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.mechanisms import accounting
-from panpriv_beam.mechanisms.guarantee import Guarantee
-from panpriv_beam.partitioning.windows import iso
+from panpriv_beam.privacy import accounting
+from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.publishing.budget import Budget
 from panpriv_beam.publishing.ledger import Ledger
+from panpriv_beam.windowing.windows import iso
 
 _ROUNDING = 1 + 1e-9
 _ROWS_AT_ONCE = 4096

@@ -3,34 +3,32 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 from panpriv_beam import storage
+from panpriv_beam.aggregation.result import Result
+from panpriv_beam.compat import format_1
+from panpriv_beam.connectors import estimates_file
+from panpriv_beam.connectors.estimates_file import Row
+from panpriv_beam.connectors.files.hive import hiding_ids
+from panpriv_beam.connectors.source import BatchRead, Listing, Source, SplitSize
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.budget import guarantee_file
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.partitioning.shard import Result, is_due
-from panpriv_beam.partitioning.wholeness import Doubt, Verdict
+from panpriv_beam.parsing.rows import Split
 from panpriv_beam.publishing.ledger import Ledger, Release
 from panpriv_beam.publishing.publisher import RELEASED, Publisher
 from panpriv_beam.publishing.record import standing
 from panpriv_beam.running import enforcing, preparing, state_dir
-from panpriv_beam.running.night import Night
+from panpriv_beam.running.incremental.manifest import Manifest, reported_steps
+from panpriv_beam.running.incremental.run import IncrementalRun
+from panpriv_beam.running.incremental.seen_inputs import SeenInputs
 from panpriv_beam.running.recorded import Recorded
-from panpriv_beam.running.seen_inputs import SeenInputs
 from panpriv_beam.running.state_dir import StateDir
-from panpriv_beam.sinks import estimates_file
-from panpriv_beam.sinks.estimates_file import Record
-from panpriv_beam.sinks.one_file import staging_folder, write_one_file
-from panpriv_beam.sources.files.hive import hiding_ids
-from panpriv_beam.sources.files.listing import fixed_part
-from panpriv_beam.sources.files.pieces import Listing, PieceSize, find_pieces, input_files
-from panpriv_beam.sources.frames import frame_as_file, frame_pieces
-from panpriv_beam.sources.rows import Piece
-from panpriv_beam.sources.survey import Survey, reported_windows
+from panpriv_beam.windowing.coverage import Coverage, Gap
 
 _OTHER_BOUNDS = (
     "{name} has no window.size, so it is released once, and comes again with the start and end that it had then. "
@@ -39,72 +37,75 @@ _OTHER_BOUNDS = (
 
 
 class BatchRun:
-    def __init__(self, job: Job, state: StateDir | None, staged: str | None, data: Any = None) -> None:
-        """`data` is a table in memory, which takes the input's place."""
-        self.job, self._state, self._staged, self._data = job, state, staged, data
+    def __init__(self, job: Job, state: StateDir | None = None, staged: str | None = None) -> None:
+        """`staged` is the folder in which its sketches wait."""
+        self.job = job
+        self._state = state
+        self._staged = staged
         entries = state.record.entries() if state else []
-        self._recorded, self._doubts = Recorded(job, entries), list[Doubt]()
-        sources = enumerate(job.spec.input)
-        self._listings = {side: self._listing(each.path, bool(entries)) for side, each in sources if each.path}
-        files = {side: listing.files for side, listing in self._listings.items()}
-        if data is not None:
-            files = {0: [frame_as_file()]}
-        self._night = Night(job, state, self._recorded, files) if state and files else None
+        self._recorded = Recorded(job, entries)
+        self._gaps: list[Gap] = []
+        self._listings = [listing_of(job, source, may_be_empty=bool(entries)) for source in job.sources]
+        files = {side: listing.files for side, listing in enumerate(self._listings) if listing}
+        self._incremental = IncrementalRun(job, state, self._recorded, files) if state and files else None
 
     @property
-    def is_surveyed(self) -> bool:
-        """Whether `verdicts` needs to know what each file held."""
-        return self._night is not None or bool(self._state and self.job.budget)
+    def needs_manifest(self) -> bool:
+        """Whether `coverages` needs to know what each file held."""
+        return self._incremental is not None or bool(self._state and self.job.budget)
 
-    def pieces(self, piece_size: PieceSize | None) -> list[Sequence[Piece]]:
-        """Of each input."""
-        return [self._pieces_of(side, piece_size) for side in range(len(self.job.spec.input))]
+    def splits(self, side: int, split_size: SplitSize | None) -> Sequence[Split]:
+        source, listing = self.job.sources[side], self._listings[side]
+        if listing and self._incremental:
+            needed = self._incremental.to_read(side)
+            listing = listing._replace(files=needed, is_all=len(needed) == len(listing.files))
+        with hiding_ids(self.job.queries):
+            splits, gaps = source.splits(
+                BatchRead(self.job.cleaner(source), listing, split_size, self.job.until is not None)
+            )
+        self._gaps += gaps
+        return splits
 
-    def verdicts(self, survey: Survey) -> list[Verdict]:
-        """For each question, once the input has been read and found sound. From here on, state_dir is written to."""
+    def coverages(self, manifest: Manifest) -> list[Coverage]:
+        """For each query, once the input has been read and found sound. From here on, state_dir is written to."""
         if self._state:
             self._state.save()
-        if self._night:
-            found = self._night.verdicts(survey)
-        else:
-            found = [Verdict((), self._recorded.complete(grid)) for _, grid in self.job.questions]
-        verdicts = [each._replace(doubts=(*self._doubts, *each.doubts)) for each in found]
+        coverages = [
+            dataclasses.replace(coverage.with_gaps(self._gaps), recorded=self._recorded.complete(plan))
+            for _, plan, coverage in self.job.queries
+        ]
+        if self._incremental:
+            coverages = self._incremental.with_what_files_show(coverages, manifest)
         if self._state and self.job.budget:
-            due = [self._due(question, verdict, survey) for question, verdict in enumerate(verdicts)]
+            due = [_due(coverage, manifest.slices_with_rows(query)) for query, coverage in enumerate(coverages)]
             enforcing.check_batch(self.job, self._state, self._recorded, due)
-        return verdicts
-
-    def _due(self, question: int, verdict: Verdict, survey: Survey) -> list[int]:
-        grid = self.job.questions[question].grid
-        windows = reported_windows(grid, survey.steps_with_rows(question))
-        opened = {each for state in {grid.sharing_state(window) for window in windows} for each in state}
-        return [window for window in opened if is_due(grid, verdict, window, Counter())]
+        return coverages
 
     def publishers(self) -> list[Publisher]:
         usual = preparing.publishers(self.job, self._staged, self._state)
         return [dataclasses.replace(each, corrections=self._recorded.corrections) for each in usual]
 
-    def rows(self, results: Iterable[Result]) -> list[Record]:
+    def rows(self, results: Iterable[Result]) -> list[Row]:
         """Takes all that this run has published. With a record, the output has every window of that."""
-        grids = self.job.grids
+        plans = self.job.plan_of
         if not self._state:
-            rows = [row for result in results for row in estimates_file.records(grids[result.statistic], [result])]
+            rows = [row for result in results for row in estimates_file.rows_of(plans[result.statistic], [result])]
         else:
             rows = [
                 row
                 for (name, *bounds), by_key in standing(self._state.record.entries()).items()
-                if name in grids
+                if name in plans
                 for key, recorded in by_key.items()
-                for row in estimates_file.records_of(name, key, bounds, recorded)
+                for row in estimates_file.labelled_rows(name, key, bounds, recorded)
             ]
-        return estimates_file.in_order(rows, grids)
+        return estimates_file.in_order(rows, plans)
 
     def ledger(self, results: Iterable[Result]) -> Ledger:
         if self._state:
             return self._state.ledger()
-        grids, guarantees = self.job.grids, self.job.guarantees
-        windows = {(result.statistic, result.window): None for result in results}
-        return Ledger(Release.of(grids[name], name, window, 0, guarantees[name]) for name, window in windows)
+        plans, guarantees = self.job.plan_of, self.job.guarantees
+        steps = {(result.statistic, result.step): None for result in results}
+        return Ledger(Release.of(plans[name], name, step, 0, guarantees[name]) for name, step in steps)
 
     def ledger_of_counts(self, counts: Counter[str]) -> Ledger:
         """For the command, which gets only the counts back from a runner."""
@@ -117,80 +118,65 @@ class BatchRun:
             Release(name, None, None, at, each) for name, each in guarantees for at in range(counts[RELEASED + name])
         )
 
-    def write_file(self, results: Sequence[Result]) -> None:
-        output = self.job.spec.output
-        assert output.path
+    def write_output(self, results: Sequence[Result]) -> None:
+        """Takes all that this run has published."""
+        if self.job.sink is None:
+            return
         rows, guarantee = self.rows(results), guarantee_file(self.job, self.ledger(results))
-        with storage.naming(output.path):
-            write_one_file(output.path, rows, guarantee, self._staged, output.sketches)
+        if self._staged and (sketches := self.job.spec.output.sketches):
+            with storage.naming(sketches):
+                for name in storage.files_under(self._staged):
+                    storage.move(storage.join(self._staged, name), storage.join(sketches, name))
+        self.job.sink.write_batch(rows, guarantee)
 
     def warn(self, say: Callable[[str], None]) -> None:
         """Each warning is kept until it has been shown."""
-        for name, grid in self.job.grids.items():
-            if self._recorded.has_other_bounds(grid, name):
+        for name, plan in self.job.plan_of.items():
+            if self._recorded.has_other_bounds(plan, name):
                 say(_OTHER_BOUNDS.format(name=name))
-        if self._night and self._state and (seen := SeenInputs.load(self._state.folder, self.job.seal)).warnings:
+        if self._incremental and self._state and (seen := SeenInputs.load(self._state.folder, self.job.seal)).warnings:
             for warning in seen.warnings:
                 say(warning)
             dataclasses.replace(seen, warnings=[]).save()
 
-    def _listing(self, pattern: str, has_published: bool) -> Listing:
-        with hiding_ids(self.job.questions):
-            listing = listing_for(self.job, pattern)
-        if not (listing.files or listing.uncommitted or (has_published and storage.exists(fixed_part(pattern)))):
-            raise PanprivError(f"input.path {pattern!r} matches no file. Paths are relative to the current folder.")
-        return listing
 
-    def _pieces_of(self, side: int, piece_size: PieceSize | None) -> Sequence[Piece]:
-        source = self.job.spec.input[side]
-        if self._data is not None:
-            return frame_pieces(self._data, self.job.cleaner(source))
-        if source.kafka:
-            from panpriv_beam.sources.streams.bounded_kafka import kafka_pieces  # Its clients are slow to load.
-
-            pieces, doubts = kafka_pieces(self.job.cleaner(source), is_vouched_for=self.job.until is not None)
-            self._doubts += doubts
-            return pieces
-        if not source.path:
-            return []
-        listing = self._listings[side]
-        files = self._night.to_read(side) if self._night else listing.files
-        is_all = len(files) == len(listing.files)
-        with hiding_ids(self.job.questions):
-            return find_pieces(self.job.cleaner(source), listing._replace(files=files), piece_size, is_all)
+def _due(coverage: Coverage, slices: set[int]) -> list[int]:
+    windows = set(map(coverage.timeline.window_of, reported_steps(coverage.timeline, slices)))
+    return [step for window in windows for step in coverage.due_steps(window, (), Counter())]
 
 
 @contextlib.contextmanager
-def started(job: Job, data: Any = None, needs_output: bool = True) -> Iterator[BatchRun]:
-    preparing.check_places(job, needs_input=data is None, needs_output=needs_output)
+def started(job: Job, needs_output: bool = True) -> Iterator[BatchRun]:
+    preparing.check_places(job, needs_output)
     with state_dir.opened(job) as state, _staging(job) as staged:
-        yield BatchRun(job, state, staged, data)
+        yield BatchRun(job, state, staged)
 
 
 @contextlib.contextmanager
 def _staging(job: Job) -> Iterator[str | None]:
     """A batch job's sketches wait in a hidden folder until its estimates are written. With a record they need not."""
-    output = job.spec.output
-    if not (output.sketches and output.path) or job.spec.state_dir:
+    sketches, sink = job.spec.output.sketches, job.sink
+    if not (sketches and sink and sink.is_replaced_whole) or job.spec.state_dir:
         yield None
         return
-    with storage.naming(output.sketches):
-        folder = staging_folder(output.sketches, output.path)
+    name = ".staged-" + hashlib.sha256(storage.absolute(sink.path or "").encode()).hexdigest()[:16]
+    with storage.naming(sketches):
+        for folder in {path.partition("/")[0] for path in storage.files_under(sketches)}:
+            if folder == name or format_1.is_staging_folder(folder):  # A killed run left it.
+                storage.remove(storage.join(sketches, folder))
     try:
-        yield folder
+        yield storage.join(sketches, name)
     finally:
-        storage.remove(folder)
+        storage.remove(storage.join(sketches, name))
 
 
-def listing_for(job: Job, pattern: str) -> Listing:
+def listing_of(job: Job, source: Source, may_be_empty: bool = False) -> Listing | None:
     """The files of one of its inputs, without those that a job writes."""
-    return input_files(pattern, functools.partial(_is_own, job, _own_files(job)))
-
-
-def _own_files(job: Job) -> dict[str, str]:
-    """The real paths of the job file, its secrets and its output, by their last part, which is quick to look for."""
     paths = filter(None, (job.path, job.spec.output.path, *job.spec.secret_files))
-    return {os.path.basename(name): os.path.realpath(path) for path in paths for name in (path, os.path.realpath(path))}
+    # By their last part, which is quick to look for.
+    own = {os.path.basename(name): os.path.realpath(path) for path in paths for name in (path, os.path.realpath(path))}
+    with hiding_ids(job.queries):
+        return source.listing(functools.partial(_is_own, job, own), may_be_empty)
 
 
 def _is_own(job: Job, own: dict[str, str], path: str) -> bool:

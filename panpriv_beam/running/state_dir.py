@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from panpriv_beam import storage
+from panpriv_beam.aggregation.store import sharding_of
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.publishing.ledger import Ledger
@@ -30,13 +31,13 @@ _CHECKPOINT = re.compile(r"(?P<run>[0-9a-f]+)/chk-(?P<number>\d+)/_metadata")
 
 @dataclass
 class StreamNotes:
-    """What a later run must know of the one that began the stream's state."""
+    """What a later run must know of the one that began the stream's state. These names are those in job.json."""
 
     settings: str
     job_name: str
     waits_for_checkpoint: bool
     whole_from: dict[str, int | None] = field(default_factory=dict)
-    """By statistic."""
+    """By statistic: its `Coverage.complete_from`."""
     partitions: list[int] | None = None
     """How many each input had."""
     topic_ids: dict[str, str] = field(default_factory=dict)
@@ -105,14 +106,16 @@ class StateDir:
         return sorted(found, key=lambda each: int(each["number"]))
 
     def check_statistics(self) -> None:
-        """The record knows a statistic by its name, so the name must go on meaning the same question."""
-        for selection, grid in self._job.questions:
-            for name, statistic in grid.statistics.items():
+        """The record knows a statistic by its name, so the name must go on meaning the same thing."""
+        for selection, plan, _ in self._job.queries:
+            for name, statistic in plan.statistics.items():
                 counted = {key: value for key, value in statistic.settings.items() if key not in _SIZING}
                 now = {
-                    "type or settings": digest([statistic.type, counted, *([grid.keys_per_id] if grid.steps else [])]),
-                    "window": digest(grid.windows and dataclasses.astuple(grid.windows)),
-                    "keys": digest(sorted(grid.keys or ())),
+                    "type or settings": digest(
+                        [statistic.type, counted, *([plan.keys_per_id] if plan.timeline.has_running_totals else [])]
+                    ),
+                    "window": digest(plan.timeline.windows and dataclasses.astuple(plan.timeline.windows)),
+                    "keys": digest(sorted(plan.keys or ())),
                     "fields or where": digest(selection.identity),
                 }
                 before = self._statistics.setdefault(name, now)
@@ -132,10 +135,9 @@ def digest(settings: Any) -> str:
 
 def stream_name(job: Job) -> str:
     """The same for every copy of a stream, whatever its state_dir, and fit for Flink and Dataflow."""
-    output = job.spec.output
-    to = storage.absolute(output.path) if output.path else output.model_dump(include={"pubsub", "bigquery"})
-    topic = output.kafka and [output.kafka.bootstrap_servers, output.kafka.topic]
-    return "panpriv-" + digest([[source.place for source in job.spec.input], to, topic, sorted(job.grids)])
+    return "panpriv-" + digest(
+        [[source.place for source in job.sources], *job.spec.output.identity, sorted(job.plan_of)]
+    )
 
 
 def settings_of_state(job: Job) -> str:
@@ -143,13 +145,13 @@ def settings_of_state(job: Job) -> str:
     return digest(
         [
             [
-                grid.signature,
-                grid.shards,
-                grid.one_key_per_id,
-                [[name, each.settings] for name, each in grid.given.items()],
-                *([grid.keys_per_id] if grid.keys_per_id > 1 else []),
+                plan.signature,
+                sharding_of(plan).shards,
+                plan.one_key_per_id,
+                [[name, each.settings] for name, each in plan.given.items()],
+                *([plan.keys_per_id] if plan.keys_per_id > 1 else []),
             ]
-            for _, grid in job.questions
+            for plan in job.plans
         ]
     )
 

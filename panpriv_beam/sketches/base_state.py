@@ -11,19 +11,19 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from panpriv_beam.cells.events import Events
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.events.events import Events
 from panpriv_beam.mechanisms.base import Mechanism
-from panpriv_beam.mechanisms.guarantee import Guarantee
+from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.sketches.settings import Settings
-from panpriv_beam.tables.release import TablePlan
+from panpriv_beam.tables.release import TableMechanism
 
 Released = Sequence[np.ndarray]
 """The noisy sums of a release. They are public."""
 
 
 @dataclass(frozen=True)
-class Place:
+class ShardIndex:
     """Which part of a window's state a sketch is."""
 
     key: int = 0
@@ -52,7 +52,7 @@ class State(abc.ABC):
 
     @classmethod
     @abc.abstractmethod
-    def newborn(cls, statistic: Settings, place: Place) -> Self:
+    def newborn(cls, statistic: Settings, shard_index: ShardIndex) -> Self:
         """With no events, and with all the noise that it will have."""
 
     @abc.abstractmethod
@@ -93,7 +93,7 @@ class State(abc.ABC):
         return None
 
 
-def check_fit(mechanism: Mechanism | TablePlan, events: Events, ignoring: np.ndarray | None = None) -> None:
+def check_fit(mechanism: Mechanism | TableMechanism, events: Events, ignoring: np.ndarray | None = None) -> None:
     for _, rows, advice in mechanism.unfit(events):
         if rows.any() and (ignoring is None or (rows & ~ignoring).any()):
             raise PanprivError(advice)

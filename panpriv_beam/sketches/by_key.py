@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from panpriv_beam.cells.ids import canonical_text
 from panpriv_beam.errors import PanprivError, suggestion
+from panpriv_beam.events.ids import canonical_text
 
 OTHERS = "*"
 

@@ -11,11 +11,11 @@ from typing import Any, Self
 import numpy as np
 
 from panpriv_beam.cells import release
-from panpriv_beam.cells.events import Events
 from panpriv_beam.cells.state import Law
 from panpriv_beam.cells.tally import Tally, Updates
-from panpriv_beam.mechanisms.guarantee import Guarantee
-from panpriv_beam.sketches.base_state import Packed, Place, Released, State, check_fit
+from panpriv_beam.events.events import Events
+from panpriv_beam.privacy.guarantee import Guarantee
+from panpriv_beam.sketches.base_state import Packed, Released, ShardIndex, State, check_fit
 from panpriv_beam.sketches.settings import Settings
 
 
@@ -29,9 +29,9 @@ class CellState(State):
     """Whether its release is read less the salt's bias. Formats 1 and 2 published theirs with it, and keep those."""
 
     @classmethod
-    def newborn(cls, statistic: Settings, place: Place) -> Self:
+    def newborn(cls, statistic: Settings, shard_index: ShardIndex) -> Self:
         laws = tuple(statistic.mechanism.laws)
-        return cls(laws, [law.born(len(range(*place.span(law.size)))) for law in laws])
+        return cls(laws, [law.born(len(range(*shard_index.span(law.size)))) for law in laws])
 
     def gathered(self, statistic: Settings, events: Events) -> list[Updates]:
         """For each law, the updates summed by cell."""

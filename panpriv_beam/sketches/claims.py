@@ -1,21 +1,16 @@
 """A statistic's guarantee, from its settings and its scope."""
 
-import dataclasses
-
-from panpriv_beam.mechanisms.guarantee import WHOLE_ID, Guarantee
+from panpriv_beam.privacy.guarantee import WHOLE_ID, Guarantee
 from panpriv_beam.sketches.scope import Scope
-from panpriv_beam.tables.release import TablePlan
 
 _ONE_INTRUSION = "The state is copied at most once. A saved sketch or a retained checkpoint counts as that intrusion."
 _ONE_INTRUSION_UNSEALED = (
     "Whoever has the secret copies the state at most once, so destroy old secrets and old checkpoints."
 )
 _PUBLIC_TOTAL = "The stream's running total of amounts is public, and moved updates keep their key and time."
-_SIZE = "The size of a stored table shows its number of IDs to within a factor of four."
-_ONLY_GROWS = "All the steps of a window together cost this, provided that no event leaves the input between them."
 
 
-def of_cells(
+def guarantee_of(
     scope: Scope, state: float, release: float, neighbors: str, amount: int | None, caveat: str | None
 ) -> Guarantee:
     """`amount` is what is protected, if not a whole ID."""
@@ -33,16 +28,4 @@ def of_cells(
         scope.windows_per_event,
         scope.keys_epsilon,
         open_windows=scope.allowance.open_windows if scope.allowance else 0,
-    )
-
-
-def of_table(scope: Scope, epsilon: float, delta: float, plan: TablePlan) -> Guarantee:
-    base = of_cells(scope, 0.0, epsilon, "add_remove", None, None)
-    return dataclasses.replace(
-        base,
-        assumptions=(*base.assumptions, *[_SIZE] * scope.sealed, *[_ONLY_GROWS] * bool(scope.steps)),
-        delta=delta if plan.rho else plan.keys_delta,
-        rho=plan.rho,
-        keys_delta=plan.keys_delta,
-        is_table=True,
     )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from panpriv_beam.sketches.base_state import Place, Released, State
+from panpriv_beam.sketches.base_state import Released, ShardIndex, State
 from panpriv_beam.sketches.lineage import Lineage
 from panpriv_beam.sketches.settings import Settings
 
@@ -20,8 +20,13 @@ class Spent:
 @dataclass(eq=False, repr=False)
 class Contents:
     statistic: Settings
-    place: Place
+    shard_index: ShardIndex
     state: State
     spent: Spent
     lineage: Lineage
     released: Released | None = None
+
+    @property
+    def releases_spent(self) -> float:
+        """On releases of the sketch and of those merged into it, overlaps aside."""
+        return self.spent.releases + (0 if self.released is None else self.statistic.guarantee.release_epsilon)

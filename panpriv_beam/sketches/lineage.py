@@ -3,7 +3,6 @@
 Why this is private: a mark is random, and a span is a public window. Neither depends on the data.
 """
 
-import hashlib
 import heapq
 import os
 from collections.abc import Iterable
@@ -39,13 +38,9 @@ class Lineage:
     def newborn(cls) -> "Lineage":
         return cls(frozenset([new_mark()]))
 
-    @classmethod
-    def derived_from(cls, noisy_cells: bytes | memoryview) -> "Lineage":
-        """For format 1, which has no marks: every copy of a sketch gets the same one."""
-        return cls(frozenset([int.from_bytes(hashlib.sha256(noisy_cells).digest()[:8]) | 1]))
-
     def before_update(self) -> "Lineage":
-        """A derived mark is a digest of earlier cells. Beside later ones it would be a second copy, so it goes."""
+        """An odd mark is a digest of earlier cells (`compat/format_1.py`). Beside later ones it would be a second
+        copy, so it goes."""
         if not any(mark & 1 for mark in self.marks):
             return self
         return Lineage(frozenset(new_mark() if mark & 1 else mark for mark in self.marks), self.spans)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import json
-import math
 import warnings
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -14,11 +13,12 @@ import pyarrow as pa
 from panpriv_beam import checks, limits
 from panpriv_beam.cells.levels import RANGE, Levels
 from panpriv_beam.cells.state import Law
+from panpriv_beam.compat import format_1
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.mechanisms.base import Design
-from panpriv_beam.sealing.seal import Seal, needed
+from panpriv_beam.privacy.seal import Seal, needed
 from panpriv_beam.sketches import byte_format
-from panpriv_beam.sketches.base_state import Place
+from panpriv_beam.sketches.base_state import ShardIndex
 from panpriv_beam.sketches.by_name import from_settings
 from panpriv_beam.sketches.cell_state import CellState
 from panpriv_beam.sketches.contents import Contents, Spent
@@ -37,12 +37,11 @@ NOT_SEALED = (
 _SEALED = {"sealed": True}
 _SEALED_TEXT = b'{"sealed":true}'
 _CONTEXT = b"saved sketch"
-_TELLING_BITS = 40  # With this much noise, two independent sketches all but never have equal cells.
 
 
 class _Header(NamedTuple):
     statistic: Settings
-    place: Place
+    shard_index: ShardIndex
     laws: tuple[Law, ...]
     spent: Spent
     released: int
@@ -63,7 +62,7 @@ def write(sketch: Contents, seal: Seal | None = None) -> bytes:
         "scope": {
             name: value for name, value in vars(statistic.scope).items() if name not in ("sealed", "keeps_cells")
         },
-        "place": vars(sketch.place),
+        "place": vars(sketch.shard_index),
         "spent": {"state": spent.state, "releases": spent.releases, "overlaps": len(spent.overlaps)},
         "lineage": {"marks": len(lineage.marks), "spans": lineage.spans, "run": lineage.run},
     }
@@ -90,7 +89,7 @@ def read(data: bytes, known: tuple[type[Settings], ...], seal: Seal | None = Non
     statistic, laws = header.statistic, header.laws
     if statistic.is_table:
         return _with_table(header, body)
-    counts = [len(range(*header.place.span(law.size))) for law in laws]
+    counts = [len(range(*header.shard_index.span(law.size))) for law in laws]
     lengths = [law.nbytes(count) for law, count in zip(laws, counts, strict=True)]
     lengths += [8 * block.size for block in statistic.mechanism.blocks] if header.released else []
     lengths += [8 * header.marks, 8 * header.overlaps]
@@ -106,10 +105,12 @@ def read(data: bytes, known: tuple[type[Settings], ...], seal: Seal | None = Non
     if header.marks:
         lineage = Lineage(_marks(marks), header.spans, header.run)
     else:
-        lineage = _lineage_of_format_1(statistic, sum(counts), b"".join(pieces[: len(laws)]))
+        lineage = format_1.lineage_of(statistic, sum(counts), b"".join(pieces[: len(laws)]))
     spent = dataclasses.replace(header.spent, overlaps=_marks(overlaps))
     released = sums if header.released else None
-    return Contents(statistic, header.place, CellState(laws, cells, header.is_corrected), spent, lineage, released)
+    return Contents(
+        statistic, header.shard_index, CellState(laws, cells, header.is_corrected), spent, lineage, released
+    )
 
 
 def _with_table(header: _Header, body: memoryview) -> Contents:
@@ -119,21 +120,16 @@ def _with_table(header: _Header, body: memoryview) -> Contents:
         (rows,) = packing.unpacked(body[edges[2] :])
     except (ValueError, pa.ArrowException):
         raise PanprivError(_INVALID) from None
-    if len(rows.totals) != header.statistic.table_plan.measure.columns or (rows.ids[1:] <= rows.ids[:-1]).any():
+    if len(rows.totals) != header.statistic.table_mechanism.measure.columns or (rows.ids[1:] <= rows.ids[:-1]).any():
         raise PanprivError(_INVALID)
     released = [np.frombuffer(body[: edges[0]], "<i8").astype(np.int64)] if header.released else None
     lineage = Lineage(_marks(body[edges[0] : edges[1]]), header.spans, header.run)
     spent = dataclasses.replace(header.spent, overlaps=_marks(body[edges[1] : edges[2]]))
-    return Contents(header.statistic, header.place, TableState(rows), spent, lineage, released)
+    return Contents(header.statistic, header.shard_index, TableState(rows), spent, lineage, released)
 
 
 def _marks(data: memoryview) -> frozenset[int]:
     return frozenset(np.frombuffer(data, "<u8").tolist())
-
-
-def _lineage_of_format_1(statistic: Settings, cells: int, packed: bytes) -> Lineage:
-    least_bits = cells * math.log2(1 + math.exp(-statistic.guarantee.state_epsilon))
-    return Lineage.derived_from(packed) if statistic.pan_private and least_bits >= _TELLING_BITS else Lineage.newborn()
 
 
 @functools.lru_cache(maxsize=128)
@@ -147,24 +143,21 @@ def _parsed(text: bytes, version: int, sealed: bool, known: tuple[type[Settings]
             raise ValueError
         shards = checks.whole("shards", header["place"]["shards"], 1, 2**20)
         key = checks.whole("key", header["place"]["key"], 0, statistic.scope.keys - 1)
-        place = Place(key, checks.whole("shard", header["place"]["shard"], 0, shards - 1), shards)
-        laws = tuple(
-            _law(*pair)
-            for pair in zip(header["laws"], () if statistic.is_table else statistic.mechanism.laws, strict=True)
-        )
+        shard_index = ShardIndex(key, checks.whole("shard", header["place"]["shard"], 0, shards - 1), shards)
+        laws = tuple(_law(*pair) for pair in zip(header["laws"], statistic.counting.laws, strict=True))
         spent = Spent(
             checks.real("state", header["spent"]["state"], statistic.guarantee.state_epsilon, 1e300),
             checks.real("releases", header["spent"]["releases"], 0, 1e300),
         )
         released = checks.whole("released", int(header["released"]), 0, 2**20)
         if version == 1:
-            return _Header(statistic, place, laws, spent, released, 0, 0, (), None)
+            return _Header(statistic, shard_index, laws, spent, released, 0, 0, (), None)
         lineage = header["lineage"]
         marks = checks.whole("marks", lineage["marks"], 1, limits.MARKS)
         overlaps = checks.whole("overlaps", header["spent"]["overlaps"], 0, 2**32)
         spans = tuple(Span(str(stream), int(start), int(end)) for stream, start, end in lineage["spans"])
         run, is_corrected = lineage["run"] or None, bool(header.get("corrected"))
-        return _Header(statistic, place, laws, spent, released, marks, overlaps, spans, run, is_corrected)
+        return _Header(statistic, shard_index, laws, spent, released, marks, overlaps, spans, run, is_corrected)
     except PanprivError as error:
         raise PanprivError(f"The saved sketch cannot be opened: {error} A newer release may have saved it.") from None
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError):

@@ -13,13 +13,13 @@ from panpriv_beam.cells.counters import Counters
 from panpriv_beam.cells.levels import Levels
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.mechanisms.base import Design, Mechanism, Setup
-from panpriv_beam.mechanisms.estimate import Estimate
-from panpriv_beam.mechanisms.guarantee import Guarantee
+from panpriv_beam.privacy.estimate import Estimate
+from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.sketches import claims, sizing
 from panpriv_beam.sketches.by_key import ByKey
 from panpriv_beam.sketches.scope import Scope
 from panpriv_beam.tables.measures import Measure
-from panpriv_beam.tables.release import Needs, TablePlan, planned
+from panpriv_beam.tables.release import Needs, TableMechanism, best_mechanism
 
 _HEADER_BYTES = 2048
 
@@ -50,15 +50,16 @@ class Settings(abc.ABC):
             self._set("expected", ByKey(expected))
             for each in expected.values():
                 self._expecting(each)  # That checks every setting.
+        elif self.is_table:
+            self._check_table()
+            if self.neighbors == "replace":
+                raise PanprivError("A table of IDs takes only neighbors='add_remove'. Leave it out, or give expected.")
         else:
             self._check()
-            if not self.is_table:
-                self._layouts()
-            elif self.neighbors == "replace":
-                raise PanprivError("A table of IDs takes only neighbors='add_remove'. Leave it out, or give expected.")
+            self._layouts()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "table_plan"}
+        return {name: value for name, value in vars(self).items() if name != "table_mechanism"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A mechanism that another release pickled is built again."""
@@ -67,20 +68,23 @@ class Settings(abc.ABC):
     def stderr(self, value: float) -> float:
         """The standard error that an estimate will have if this is the true value."""
         value = checks.real("value", value, 0, 1e30)
-        return self.table_plan.stderr if self.is_table else self.mechanism.stderr(self.mechanism.laws, value)
+        return self.counting.stderr_at(value)
 
     @property
     def guarantee(self) -> Guarantee:
-        if self.is_table:
-            return claims.of_table(self.scope, self.epsilon, self.delta, self.table_plan)
-        return claims.of_cells(
-            self.scope, *self._split(self.design), self.neighbors, self.protected_amount, self.caveat
-        )
+        state, release = self._split(self.design) if self.pan_private else (0.0, self.epsilon)
+        plain = claims.guarantee_of(self.scope, state, release, self.neighbors, self.protected_amount, self.caveat)
+        return self.counting.completed(plain, self.delta)
 
     # For subclasses.
 
     @abc.abstractmethod
-    def _check(self) -> None: ...
+    def _check(self) -> None:
+        """Raises if one of its own settings is wrong."""
+
+    def _check_table(self) -> None:
+        """For a statistic whose table takes other settings than its cells do."""
+        self._check()
 
     def _layouts(self) -> Sequence[Levels]:
         """For cells: the layouts to choose from."""
@@ -161,22 +165,23 @@ class Settings(abc.ABC):
         return {name: getattr(self, name) for name in names if name != "delta" or self.delta}
 
     @functools.cached_property
-    def table_plan(self) -> TablePlan:
+    def table_mechanism(self) -> TableMechanism:
         scope = self.scope
         allowed = (scope.allowance.rho, scope.allowance.keys_delta) if scope.allowance else None
-        return planned(
+        return best_mechanism(
             self._measure(), Needs(scope.keys_per_id, scope.finds_keys, scope.steps), self.epsilon, self.delta, allowed
         )
 
     @property
-    def counting(self) -> Mechanism | TablePlan:
-        """For what both kinds of state can say: `sides`, `unfit`, `typical`, `largest` and `smallest_found`."""
-        return self.table_plan if self.is_table else self.mechanism
+    def counting(self) -> Mechanism | TableMechanism:
+        """Whichever mechanism it has. Both have `sides`, `unfit`, `stderr_at`, `completed`, `nbytes`, `typical`,
+        `largest` and `smallest_found`."""
+        return self.table_mechanism if self.is_table else self.mechanism
 
     def scoped(self, scope: Scope, design: Design | None = None) -> Self:
         """A copy for use in a pipeline, or with the design that a saved sketch has."""
         result = copy.copy(self)
-        for name in ("design", "mechanism", "nbytes", "table_plan"):
+        for name in ("design", "mechanism", "table_mechanism"):
             vars(result).pop(name, None)
         result._set("scope", scope)
         if design:
@@ -202,10 +207,8 @@ class Settings(abc.ABC):
         """A copy with the same design, in a scope with as many keys."""
         if scope == self.scope:
             return self
-        if self.is_table:
-            return self.scoped(scope)
-        result = self.scoped(scope, self.design)
-        result._set("mechanism", self.mechanism)
+        result = self.scoped(scope)
+        vars(result).update({name: value for name, value in vars(self).items() if name in ("design", "mechanism")})
         return result
 
     @functools.cached_property
@@ -225,10 +228,10 @@ class Settings(abc.ABC):
         """How many IDs, times their keys, differ between neighbouring streams. Each gets an equal part of epsilon."""
         return (2 if self.neighbors == "replace" else 1) * self.scope.keys_per_id
 
-    @functools.cached_property
+    @property
     def nbytes(self) -> int:
         """Of the stored cells. A table has none."""
-        return 0 if self.is_table else sum(law.nbytes(law.size) for law in self.mechanism.laws)
+        return self.counting.nbytes
 
     def _split(self, design: Design) -> tuple[float, float]:
         release = self.epsilon * design.release / 1000 if self.pan_private else self.epsilon

@@ -5,59 +5,51 @@ release is counted in its guarantee. Nothing else in here depends on the data.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from panpriv_beam import checks
-from panpriv_beam.cells.events import Events, whole_amounts
-from panpriv_beam.cells.ids import Ids, canonical
 from panpriv_beam.cells.state import Law
+from panpriv_beam.compat import format_1
+from panpriv_beam.compat.cells_for_tables import as_cells
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.mechanisms.base import Design
-from panpriv_beam.mechanisms.guarantee import Guarantee
-from panpriv_beam.sealing.seal import Seal
+from panpriv_beam.events.events import Events, whole_amounts
+from panpriv_beam.events.ids import Ids, canonical
+from panpriv_beam.privacy.guarantee import Guarantee
+from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.sketches import saving
-from panpriv_beam.sketches.base_state import Place, State
+from panpriv_beam.sketches.base_state import ShardIndex, State
 from panpriv_beam.sketches.cell_state import CellState
 from panpriv_beam.sketches.contents import Contents, Spent
 from panpriv_beam.sketches.lineage import Lineage
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.table_state import NEEDS_SECRET, TableState
 
-_BECOMES_CELLS = (
-    "This table of IDs is turned into a sketch, since it is saved or pickled with no secret, or merged with a sketch. "
-    "Its estimate is then far less exact, and counts IDs below the threshold in part. Save it with a secret to keep it."
-)
-
 
 class Sketch(Contents):
     """Made by `statistic.sketch()` or `load`. A call that raises leaves it as it was."""
 
     @classmethod
-    def newborn(cls, statistic: Settings, place: Place | None = None) -> "Sketch":
+    def newborn(cls, statistic: Settings, shard_index: ShardIndex | None = None) -> "Sketch":
         kind: type[State] = TableState if statistic.is_table else CellState
-        return cls.holding(kind.newborn(statistic, place or Place()), statistic, place)
+        return cls.holding(kind.newborn(statistic, shard_index or ShardIndex()), statistic, shard_index)
 
     @classmethod
-    def holding(cls, state: State, statistic: Settings, place: Place | None = None) -> "Sketch":
+    def holding(cls, state: State, statistic: Settings, shard_index: ShardIndex | None = None) -> "Sketch":
         """A state that is of no other sketch, and has not been released."""
-        return cls(statistic, place or Place(), state, Spent(statistic.guarantee.state_epsilon), Lineage.newborn())
+        return cls(
+            statistic, shard_index or ShardIndex(), state, Spent(statistic.guarantee.state_epsilon), Lineage.newborn()
+        )
 
     @property
     def laws(self) -> tuple[Law, ...]:
-        return self._cell_state.laws
+        return cast(CellState, self.state).laws
 
     @property
     def cells(self) -> list[np.ndarray]:
-        return self._cell_state.cells
-
-    @property
-    def _cell_state(self) -> CellState:
-        assert isinstance(self.state, CellState)
-        return self.state
+        return cast(CellState, self.state).cells
 
     @property
     def guarantee(self) -> Guarantee:
@@ -76,7 +68,7 @@ class Sketch(Contents):
             amounts = whole_amounts(amounts)
             if amounts.size != len(column):
                 raise PanprivError("ids and amounts differ in length. Give one amount for each ID.")
-        self.take(Events(Ids(column), amounts, self.place.key, side))
+        self.take(Events(Ids(column), amounts, self.shard_index.key, side))
 
     def take(self, events: Events) -> None:
         self.apply(self.state.gathered(self.statistic, events))
@@ -91,7 +83,7 @@ class Sketch(Contents):
     def merge(self, other: "Sketch") -> None:
         """Adds another sketch's stream to this one, in place. Any noise in them adds too, and so do budgets."""
         is_of_another_kind = isinstance(other, Sketch) and type(self.state) is not type(other.state)
-        merged, other = (self.as_cells(), other.as_cells()) if is_of_another_kind else (self, other)
+        merged, other = (as_cells(self), as_cells(other)) if is_of_another_kind else (self, other)
         merged.check_alike(other)
         self.state = merged.state.merged(other.state)
         # An ID may be in both sketches in full, but a protected amount is shared out between them.
@@ -110,7 +102,7 @@ class Sketch(Contents):
         epsilon = checks.real("epsilon", epsilon, 0.001, 1e9)
         if not self.statistic.pan_private:
             raise PanprivError("With pan_private=False the state is not private, so fresh noise cannot keep it so.")
-        self.state = self._cell_state.renoised(epsilon / self.statistic.changed_ids)
+        self.state = cast(CellState, self.state).renoised(epsilon / self.statistic.changed_ids)
         self.reopen()
         self.spent = dataclasses.replace(self.spent, state=self.spent.state + epsilon)
         self.lineage = self.lineage.before_update()
@@ -120,7 +112,7 @@ class Sketch(Contents):
         self.spent, self.released = dataclasses.replace(self.spent, releases=self.releases_spent), None
 
     def release(self) -> Any:
-        """The Estimate, or a dict of them. Asking again gives the same answer."""
+        """The Estimate, or a dict of them. QuerySettings again gives the same answer."""
         if self.released is None:
             self.check_releasable()
             self.released = self.state.noised(self.statistic)
@@ -128,7 +120,7 @@ class Sketch(Contents):
 
     def to_bytes(self, secret: Any = None) -> bytes:
         """The saved form, which `load` opens. Opening it counts as the one intrusion that the guarantee allows."""
-        saved = self.as_cells() if secret is None else self
+        saved = as_cells(self) if secret is None else self
         if secret is None and saved.state.shows_its_size:
             raise PanprivError(NEEDS_SECRET)
         return saving.write(saved, Seal.of(secret))
@@ -136,19 +128,6 @@ class Sketch(Contents):
     def in_transit(self, seal: Seal | None) -> bytes:
         """For a runner's shuffle, where a table needs no secret."""
         return saving.write(self, seal)
-
-    def as_cells(self) -> "Sketch":
-        """Some settings meant cells in earlier releases, whose programs save them with no secret, or merge old ones.
-
-        Any other sketch is given back as it is.
-        """
-        if not isinstance(self.state, TableState) or (statistic := self.statistic.with_cells()).is_table:
-            return self
-        warnings.warn(_BECOMES_CELLS, stacklevel=3)
-        cells = Sketch.newborn(statistic)
-        cells.take(self.state.as_events(statistic))
-        spent = dataclasses.replace(self.spent, releases=self.releases_spent)
-        return dataclasses.replace(cells, spent=spent, lineage=self.lineage)
 
     @classmethod
     def from_bytes(cls, data: bytes, known: tuple[type[Settings], ...], secret: Any = None) -> "Sketch":
@@ -170,32 +149,26 @@ class Sketch(Contents):
     @classmethod
     def joined(cls, shards: Sequence["Sketch"]) -> "Sketch":
         """Puts all the shards of one sketch side by side. No cell is in two of them, so nothing is lost or spent."""
-        shards = sorted(shards, key=lambda sketch: sketch.place.shard)
+        shards = sorted(shards, key=lambda sketch: sketch.shard_index.shard)
         first = shards[0]
         alike = all((each.statistic.settings, each.laws) == (first.statistic.settings, first.laws) for each in shards)
-        if not alike or [each.place for each in shards] != [
-            Place(first.place.key, shard, first.place.shards) for shard in range(first.place.shards)
+        if not alike or [each.shard_index for each in shards] != [
+            ShardIndex(first.shard_index.key, shard, first.shard_index.shards)
+            for shard in range(first.shard_index.shards)
         ]:
             raise PanprivError("These are not the shards of one sketch, each once.")
         by_state = zip(*(each.cells for each in shards), strict=True)
         cells = [np.concatenate(parts) if len(parts) > 1 else parts[0] for parts in by_state]
-        return cls(first.statistic, Place(first.place.key), CellState(first.laws, cells), first.spent, first.lineage)
-
-    @property
-    def releases_spent(self) -> float:
-        """On releases of the sketch and of those merged into it, overlaps aside."""
-        return self.spent.releases + (0 if self.released is None else self.statistic.guarantee.release_epsilon)
+        return cls(
+            first.statistic, ShardIndex(first.shard_index.key), CellState(first.laws, cells), first.spent, first.lineage
+        )
 
     def check_alike(self, other: "Sketch") -> None:
         if not isinstance(other, Sketch):
             raise PanprivError("Only a sketch can be combined with a sketch. Open saved bytes with load() first.")
-        if self.statistic.settings == other.statistic.settings:
-            layouts = (each.state.layout(each.statistic) for each in (self, other))
-            if len({layout.exact_counters for layout in layouts if isinstance(layout, Design)}) > 1:
-                raise PanprivError(
-                    "Cropped counters saved in format 1 have a random start, and do not merge. Count again."
-                )
         mine, theirs = self._identity(), other._identity()
+        if self.statistic.settings == other.statistic.settings:
+            format_1.check_counters_merge(mine["layout"], theirs["layout"])
         for name, value in mine.items():
             if value != theirs[name]:
                 values = f" ({value!r} and {theirs[name]!r})" if isinstance(value, str | int | float) else ""
@@ -203,14 +176,14 @@ class Sketch(Contents):
         self._check_unrelated(other)
 
     def check_releasable(self) -> None:
-        if self.place.shards > 1:
+        if self.shard_index.shards > 1:
             raise PanprivError("This is one shard of a sketch. Merge all its shards before releasing it.")
         if (cost := self.state.merging_cost(self.statistic)) and (typical := self.statistic.counting.typical):
             unmerged, merged = cost
             if not merged <= max(typical, 5 * unmerged):
                 raise PanprivError(
                     "So many noisy sketches were merged that the error would be larger than the expected value. "
-                    "In a pipeline use Aggregate, which gives each cell one owner. Sketches with pan_private=False "
+                    "In a pipeline use Aggregate, which keeps each cell in one shard. Sketches with pan_private=False "
                     "and a secret merge exactly. Otherwise merge fewer, raise epsilon, or count over a longer window."
                 )
 
@@ -236,6 +209,6 @@ class Sketch(Contents):
             "delta": statistic.delta,
             "keys_per_id": statistic.scope.keys_per_id,
             "the number of keys": statistic.scope.keys,
-            "key or shard": self.place,
+            "key or shard": self.shard_index,
             "layout": self.state.layout(statistic),
         }

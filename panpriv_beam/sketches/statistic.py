@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from panpriv_beam import checks
-from panpriv_beam.cells import hashing
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.privacy import hashing
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.tables.table import Table

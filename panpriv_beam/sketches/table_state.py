@@ -5,14 +5,9 @@ Why this is private: the table leaves only under a seal, or as sums with release
 
 from typing import Any, Self
 
-import numpy as np
-import pyarrow as pa
-
-from panpriv_beam.cells import hashing
-from panpriv_beam.cells.events import Events
-from panpriv_beam.cells.ids import Ids
-from panpriv_beam.mechanisms.guarantee import Guarantee
-from panpriv_beam.sketches.base_state import Packed, Place, Released, State, check_fit
+from panpriv_beam.events.events import Events
+from panpriv_beam.privacy.guarantee import Guarantee
+from panpriv_beam.sketches.base_state import Packed, Released, ShardIndex, State, check_fit
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.tables import packing
 from panpriv_beam.tables.table import Bound, GrowingTable, Table, compact
@@ -31,16 +26,16 @@ class TableState(State):
         self._table = GrowingTable(Bound(), Table.of(rows.ids, 0, rows.totals))
 
     @classmethod
-    def newborn(cls, statistic: Settings, place: Place) -> Self:
-        return cls(Table.empty(statistic.table_plan.measure.columns))
+    def newborn(cls, statistic: Settings, shard_index: ShardIndex) -> Self:
+        return cls(Table.empty(statistic.table_mechanism.measure.columns))
 
     @property
     def rows(self) -> Table:
         return self._table.whole()
 
     def gathered(self, statistic: Settings, events: Events) -> Table:
-        check_fit(statistic.table_plan, events)
-        rows, counted = statistic.table_plan.rows_of(events, statistic.salt)
+        check_fit(statistic.table_mechanism, events)
+        rows, counted = statistic.table_mechanism.rows_of(events, statistic.salt)
         return rows if counted is None else rows.take(counted)
 
     def add(self, gathered: Table) -> None:
@@ -52,21 +47,15 @@ class TableState(State):
     def copy(self) -> Self:
         return type(self)(self.rows)
 
-    def as_events(self, statistic: Settings) -> Events:
-        """One for each ID, with its total. A negative total counts as zero."""
-        ids = Ids(pa.nulls(self.rows.size))
-        ids.fingerprints = hashing.unsalted(self.rows.ids, statistic.salt, hashing.CELL)
-        return Events(ids, np.maximum(self.rows.totals[0], 0))
-
     def noised(self, statistic: Settings) -> Released:
         """With no threshold, since a found key is public by now."""
-        plan = statistic.table_plan
-        return [noisy for _, noisy in plan.without_threshold().noised(plan.sums_of(self.rows), 1)]
+        mechanism = statistic.table_mechanism
+        return [noisy for _, noisy in mechanism.without_threshold().noised(mechanism.sums_of(self.rows), 1)]
 
     def estimate(self, statistic: Settings, released: Released, guarantee: Guarantee, is_first: bool) -> Any:
         """Only a key's first release had to pass the threshold, and so leans high."""
-        plan = statistic.table_plan if is_first else statistic.table_plan.without_threshold()
-        return plan.measure.estimate(released[0], plan.noises, guarantee)
+        mechanism = statistic.table_mechanism if is_first else statistic.table_mechanism.without_threshold()
+        return mechanism.measure.estimate(released[0], mechanism.noises, guarantee)
 
     def packed(self, statistic: Settings, released: Released | None) -> Packed:
         numbers = released is not None and released[0].size
@@ -77,4 +66,4 @@ class TableState(State):
         return self._table.nbytes
 
     def layout(self, statistic: Settings) -> Any:
-        return statistic.table_plan.noises
+        return statistic.table_mechanism.noises

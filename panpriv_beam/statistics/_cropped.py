@@ -35,10 +35,10 @@ class Cropped(OfWholeIds):
     def is_table(self) -> bool:
         return super().is_table and self.universe is None
 
+    def _check_table(self) -> None:
+        self._whole("cap", 1, measures.MOST if self._states == 1 else math.isqrt(measures.MOST))
+
     def _check(self) -> None:
-        if self.is_table:
-            self._whole("cap", 1, measures.MOST if self._states == 1 else math.isqrt(measures.MOST))
-            return
         if (self.expected is None) == (self.universe is None):
             raise PanprivError(
                 "Give either expected (any IDs) or universe (integer IDs below it), and not both. "

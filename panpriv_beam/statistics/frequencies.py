@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from panpriv_beam import limits
-from panpriv_beam.cells.ids import canonical_text
 from panpriv_beam.cells.levels import Levels
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.events.ids import canonical_text
 from panpriv_beam.mechanisms import linear
 from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.sketches.statistic import Display, OfItems

@@ -8,8 +8,8 @@ import numpy as np
 from panpriv_beam import checks
 from panpriv_beam.cells.levels import Levels
 from panpriv_beam.mechanisms.base import Mechanism, Setup
-from panpriv_beam.mechanisms.estimate import Estimate
 from panpriv_beam.mechanisms.histogram import Histogram, Totals
+from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.sketches.statistic import Answers, Display, OfWholeIds
 from panpriv_beam.tables import measures
 from panpriv_beam.tables.table import Table

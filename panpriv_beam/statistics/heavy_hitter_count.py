@@ -44,18 +44,22 @@ class HeavyHitterCount(OfWholeIds):
     contribution: int | None = None
     bracket: bool = False
 
-    def _check(self) -> None:
+    def _check_table(self) -> None:
+        self._whole(self._check_given(["threshold"])[-1], 1, _MAX_TOTAL)
+
+    def _check_given(self, with_threshold: list[str]) -> list[str]:
+        """Gives the names of the settings that define the threshold."""
         checks.flag("bracket", self.bracket)
-        most = MAX_CAP >> self._bracket_rungs
         given = [name for name in ("k", "total", "threshold", "expected") if getattr(self, name) is not None]
-        if given not in (["k", "total"], ["threshold"] if self.is_table else ["threshold", "expected"]):
+        if given not in (["k", "total"], with_threshold):
             raise PanprivError(
                 "Give either k with total, or threshold with expected. With pan_private false, threshold needs none."
             )
         self._whole(given[0], 1, _MAX_TOTAL if self.threshold is not None else 10**9)
-        if self.is_table:
-            self._whole(given[-1], 1, _MAX_TOTAL)
-            return
+        return given
+
+    def _check(self) -> None:
+        given, most = self._check_given(["threshold", "expected"]), MAX_CAP >> self._bracket_rungs
         if isinstance(self.total, list | tuple):
             if len(self.total) != 2:
                 raise PanprivError("total must be one number, or a range of two: [low, high].")
@@ -77,13 +81,13 @@ class HeavyHitterCount(OfWholeIds):
 
     @property
     def is_table(self) -> bool:
-        is_plain = (
-            self.contribution is None and self.neighbors != "replace" and not isinstance(self.total, list | tuple)
+        needs_cells = (
+            self.contribution is not None or self.neighbors == "replace" or isinstance(self.total, list | tuple)
         )
-        return super().is_table and is_plain and not self.scope.keeps_cells
+        return super().is_table and not (needs_cells or self.scope.keeps_cells)
 
     def with_cells(self) -> Self:
-        cells = self.scoped(dataclasses.replace(self.scope, keeps_cells=True)) if self.is_table else self
+        cells = self.scoped(dataclasses.replace(self.scope, keeps_cells=True))
         try:
             cells._check()
             cells._layouts()

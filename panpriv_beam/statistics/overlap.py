@@ -12,10 +12,10 @@ import numpy as np
 from panpriv_beam.cells import release
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.mechanisms.base import Setup
-from panpriv_beam.mechanisms.estimate import Estimate, Fit
 from panpriv_beam.mechanisms.occupancy import Occupancy
 from panpriv_beam.mechanisms.product import Product
 from panpriv_beam.mechanisms.scoring import AngleScoring, CounterScoring
+from panpriv_beam.privacy.estimate import Estimate, Fit
 from panpriv_beam.sketches.lineage import new_mark
 from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.sketches.table_state import TableState
@@ -47,7 +47,7 @@ def overlap(first: Sketch, second: Sketch) -> Estimate:
 
 def _of_tables(statistic: DistinctCount, first: TableState, second: TableState) -> Fit:
     present = [each.rows.ids[(each.rows.totals != 0).all(axis=0)] for each in (first, second)]
-    noise = statistic.table_plan.noises.by_block[0]
+    noise = statistic.table_mechanism.noises.by_block[0]
     return noise.fit(np.intersect1d(present[0], present[1], assume_unique=True).size + int(noise.draw(1)[0]))
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 from panpriv_beam.cells.levels import Levels
 from panpriv_beam.mechanisms import discovery, linear
 from panpriv_beam.mechanisms.base import Mechanism, Setup
-from panpriv_beam.mechanisms.estimate import Estimate
+from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.sketches.statistic import OfItems
 
 _MOST_BUCKETS = 1024  # At the default max_bytes. A larger one allows more in proportion.

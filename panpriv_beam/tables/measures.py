@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from panpriv_beam.mechanisms.estimate import Estimate, Fit
-from panpriv_beam.mechanisms.guarantee import Guarantee
 from panpriv_beam.mechanisms.histogram import Histogram
+from panpriv_beam.privacy.estimate import Estimate, Fit
+from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.tables.noises import Noise, selected_fit
 
 MOST = 10**10

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panpriv_beam.cells import noise
-from panpriv_beam.cells.noise import SCALE_UNIT
-from panpriv_beam.mechanisms.estimate import Z95, Fit
+from panpriv_beam.privacy import noise
+from panpriv_beam.privacy.estimate import Z95, Fit
+from panpriv_beam.privacy.noise import SCALE_UNIT
 
 _LAPLACE_Z95 = 2.1184  # ln 20 / √2.
 _MOST_SUMMED = 2000  # The standard deviation up to which a Gaussian tail is added up term by term.

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from panpriv_beam.cells.hashing import spans
+from panpriv_beam.privacy.hashing import spans
 from panpriv_beam.tables.table import Table
 
 LEAST_BYTES = 2**15

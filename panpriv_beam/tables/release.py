@@ -5,22 +5,26 @@ total, and √L times in length. A key that is not listed is shown only if its n
 key of one ID does with a chance of δ/L at most. docs/privacy.md has the proof.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from panpriv_beam.cells import hashing
-from panpriv_beam.cells.events import Events
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.mechanisms import accounting
+from panpriv_beam.events.events import Events
+from panpriv_beam.privacy import accounting, hashing
+from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.tables.measures import Measure, Noises
 from panpriv_beam.tables.noises import Noise
 from panpriv_beam.tables.table import Table, starts_of
 
 _KEYS_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8)  # Of δ, for finding keys. The rest is the Gaussian's.
 _LARGEST_STDERR = 2.0**44  # Past this a draw would not fit in 64 bits.
+_SIZE = "The size of a stored table shows its number of IDs to within a factor of four."
+_ONLY_GROWS = "All the steps of a window together cost this, provided that no event leaves the input between them."
 _NEGATIVE = (
     "An amount is negative, and a statistic here takes no deletions. Set deletions to true for a distinct count, or "
     "filter such rows out. Running totals take none."
@@ -36,7 +40,14 @@ class Needs(NamedTuple):
     """Of running totals: the most that a window has."""
 
 
-class TablePlan(NamedTuple):
+@dataclass(frozen=True)
+class TableMechanism:
+    # A table is not sized for a value.
+    typical = None
+    largest = math.inf
+    nbytes = 0
+    laws = ()
+
     measure: Measure
     needs: Needs
     noises: Noises
@@ -54,17 +65,23 @@ class TablePlan(NamedTuple):
             max(steps // block + steps % block, steps // block + block - 2)
         )
 
+    def stderr_at(self, value: float) -> float:
+        return self.stderr
+
+    def completed(self, guarantee: Guarantee, delta: float) -> Guarantee:
+        assumptions = [_SIZE] * guarantee.sealed + [_ONLY_GROWS] * bool(self.needs.steps)
+        return dataclasses.replace(
+            guarantee,
+            assumptions=(*guarantee.assumptions, *assumptions),
+            delta=delta if self.rho else self.keys_delta,
+            rho=self.rho,
+            keys_delta=self.keys_delta,
+            is_table=True,
+        )
+
     @property
     def sides(self) -> int:
         return max(self.measure.columns, 1)
-
-    @property
-    def typical(self) -> None:
-        """A table is not sized for a value."""
-
-    @property
-    def largest(self) -> float:
-        return math.inf
 
     @property
     def smallest_found(self) -> float | None:
@@ -72,9 +89,9 @@ class TablePlan(NamedTuple):
         first = self.noises.by_block[0]
         return self.noises.threshold and self.noises.threshold + first.threshold(0.2) - 2
 
-    def without_threshold(self) -> "TablePlan":
+    def without_threshold(self) -> "TableMechanism":
         """For keys that are public: every one is shown."""
-        return self._replace(noises=self.noises._replace(threshold=None))
+        return dataclasses.replace(self, noises=self.noises._replace(threshold=None))
 
     def step_before(self, step: int) -> int:
         """The step whose total this one adds to; −1 is the window's start."""
@@ -143,26 +160,28 @@ def sums_by_key(
     return which[order[at]], keys[order[at]], np.add.reduceat(values[order], at)
 
 
-def planned(
+def best_mechanism(
     measure: Measure, needs: Needs, epsilon: float, delta: float, allowed: tuple[float, float] | None
-) -> TablePlan:
-    """The most accurate plan within (ε, δ). `allowed` is the ρ and the δ for keys that a job's budget has set."""
+) -> TableMechanism:
+    """The most accurate mechanism within (ε, δ). `allowed` is the ρ and the δ for keys that a job's budget has set."""
     keys_deltas = [delta * share for share in _KEYS_SHARES] if needs.finds_keys else [0.0]
     costs = [(0.0, delta * needs.finds_keys)]
     costs += [(accounting.rho_within(epsilon, delta - each), each) for each in keys_deltas if delta]
     blocks = {1, max(round(math.sqrt(needs.steps)), 1)}
-    plans = [
-        _plan(measure, needs, epsilon, *cost, block)
+    mechanisms = [
+        _mechanism(measure, needs, epsilon, *cost, block)
         for cost in ([allowed] if allowed else costs)
         for block in sorted(blocks)
     ]
-    best = min(plans, key=lambda plan: (plan.noises.threshold or 0, plan.stderr))
+    best = min(mechanisms, key=lambda mechanism: (mechanism.noises.threshold or 0, mechanism.stderr))
     if max(noise.variance for noise in best.noises.by_block) > _LARGEST_STDERR**2:
         raise PanprivError("The noise would not fit in 64 bits. Give amounts in a larger unit, or raise epsilon.")
     return best
 
 
-def _plan(measure: Measure, needs: Needs, epsilon: float, rho: float, keys_delta: float, block: int) -> TablePlan:
+def _mechanism(
+    measure: Measure, needs: Needs, epsilon: float, rho: float, keys_delta: float, block: int
+) -> TableMechanism:
     times = needs.keys_per_id * (2 if block > 1 else 1) * sum(each.weight for each in measure.blocks)
     by_block = tuple(
         Noise.gaussian(times * each.squared, rho * each.weight)
@@ -171,4 +190,4 @@ def _plan(measure: Measure, needs: Needs, epsilon: float, rho: float, keys_delta
         for each in measure.blocks
     )
     threshold = by_block[0].threshold(keys_delta / needs.keys_per_id) if needs.finds_keys else None
-    return TablePlan(measure, needs, Noises(by_block, threshold), rho, keys_delta, block)
+    return TableMechanism(measure, needs, Noises(by_block, threshold), rho, keys_delta, block)

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from panpriv_beam.mechanisms.estimate import Z95, Estimate, Fit
-from panpriv_beam.mechanisms.guarantee import Guarantee
+from panpriv_beam.privacy.estimate import Z95, Estimate, Fit
+from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.tables.measures import Block, Measure, Noises, Terms
 from panpriv_beam.tables.noises import Noise
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from panpriv_beam.cells import hashing
+from panpriv_beam.privacy import hashing
 
 _FEW_RUNS, _LEAST_ROWS = 8, 2**16
 

@@ -9,7 +9,7 @@ from typing import Any
 import apache_beam as beam
 
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sealing.seal import Seal
+from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.statistics.registry import load
 

@@ -4,27 +4,26 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from panpriv_beam.aggregation.fields import Field, Fields
+from panpriv_beam.aggregation.keys import public_keys
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.result import Saving
 from panpriv_beam.errors import PanprivError, suggestion
-from panpriv_beam.partitioning.fields import Field, Fields
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.keys import public_keys
-from panpriv_beam.partitioning.shard import Saving
-from panpriv_beam.partitioning.steps import windows_from
-from panpriv_beam.partitioning.windows import duration, instant
+from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.publishing.budget import with_budget
 from panpriv_beam.publishing.publisher import Publisher
-from panpriv_beam.sealing.seal import Seal
-from panpriv_beam.transforms.estimate_grid import EstimateGrid
+from panpriv_beam.transforms.plan_transform import PlanTransform
 from panpriv_beam.transforms.publish import PublishRows
 from panpriv_beam.transforms.rows import EstimateRow
+from panpriv_beam.windowing.timeline import Timeline
 
 _WINDOW_SETTINGS = ("size", "period", "every", "align", "timezone", "allowed_lateness")
 
 
-class Aggregate(EstimateGrid):
+class Aggregate(PlanTransform):
     """Estimates statistics for each window and public key, in one pass.
 
-        events → hash and sum by cell → shuffle to each cell's one owner → noisy accumulator → join → release
+        events → hash and sum by cell → shuffle to each cell's one shard → noisy state → join → release
 
     Args:
         statistics: One statistic, or a dict from names to statistics. Their budgets add.
@@ -38,7 +37,7 @@ class Aggregate(EstimateGrid):
         window: {"size": ..., "period": ..., "timezone": ..., "allowed_lateness": ...} as in a job file, for input in
             the global window. It needs `time`, and is the way to calendar windows and, with "every", to running totals.
         start, end: Events outside are dropped. With both, every window between them is reported, even if empty.
-        shards: Into how many pieces each sketch is cut. By default a piece is about 1 MiB.
+        shards: Into how many shards each sketch is cut. By default one is about 1 MiB.
         save: A folder in which to save each window's sketches.
         secret: Seals the shuffle, the runner's state and saved sketches. Of a list, the first seals and all open.
         budget: {"epsilon": ..., "delta": ..., "per": ...} as in a job file. Each statistic is then a dict of its
@@ -71,28 +70,23 @@ class Aggregate(EstimateGrid):
         if key is None and keys is not None:
             raise PanprivError("key and keys go together: keys lists them in public, as the data may not reveal them.")
         window = _checked(window, time)
-        timezone = window.get("timezone") or "UTC"
-        named, checked_budget = with_budget(statistics, budget, timezone)
-        grid = Grid(
+        named, checked_budget = with_budget(statistics, budget, window.get("timezone") or "UTC")
+        plan = Plan(
             named,
             public_keys(keys, len(fields.key_columns)),
-            one_key_per_id,
-            windows_from(window),
-            None if start is None else instant("start", start, timezone),
-            None if end is None else instant("end", end, timezone),
-            duration("allowed_lateness", window.get("allowed_lateness") or 0),
-            shards,
-            Seal.for_pipeline(secret),
+            Timeline.parse({**window, "start": start, "end": end}),
+            one_key_per_id=one_key_per_id,
+            chosen_shards=shards,
+            seal=Seal.for_pipeline(secret),
             keys_per_id=keys_per_id,
             finds_keys=key is not None and keys is None,
         )
         folder = None if save is None else os.fspath(save)
-        grid.by_kind(stores_state=bool(folder))
-        if folder and grid.steps:
+        plan.by_kind(stores_state=bool(folder))
+        if folder and plan.timeline.has_running_totals:
             raise PanprivError("Running totals save no sketches. Remove save, or every.")
-        super().__init__(
-            grid, fields, Publisher(Saving(folder, stream=folder) if folder else None), None, checked_budget
-        )
+        publisher = Publisher(Saving(folder, stream=folder) if folder else None)
+        super().__init__(plan, fields, publisher, budget=checked_budget)
 
 
 def _checked(window: Any, time: Field) -> Mapping[str, Any]:

@@ -1,70 +1,64 @@
-"""Owners for bounded input. Each sees all its messages at once, so it needs no runner state and no timer."""
+"""The engine for bounded input. A shard gets all its messages at once, so it needs no runner state and no timer."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.kinds import kind_of, released_from
-from panpriv_beam.partitioning.message import opened, window_and_owner
-from panpriv_beam.partitioning.running_totals import Earlier, carried
-from panpriv_beam.partitioning.shard import FinishedShard, Saving, Shard, is_due
-from panpriv_beam.partitioning.wholeness import Verdict
+from panpriv_beam.aggregation.release import release
+from panpriv_beam.aggregation.result import Saving
+from panpriv_beam.aggregation.shard import Shard, Sharding
+from panpriv_beam.aggregation.store import WindowStore
+from panpriv_beam.transforms.joining import release_stored, to_its_group
 from panpriv_beam.transforms.metrics import count_all
 from panpriv_beam.transforms.plain_coder import ADDRESSED
+from panpriv_beam.transforms.route import shard_key_in
+from panpriv_beam.windowing.coverage import Coverage
 
 
 class OwnBounded(beam.PTransform):
     """From addressed messages to addressed results, which have passed a barrier."""
 
-    def __init__(self, grid: Grid, saving: Saving | None, verdict: beam.PCollection | None) -> None:
+    def __init__(self, sharding: Sharding, saving: Saving | None, coverage: Any) -> None:
+        """`coverage` is a `Coverage`, or a side input of one."""
         super().__init__()
-        self._grid, self._saving, self._verdict = grid, saving, verdict
+        self._sharding = sharding
+        self._saving = saving
+        self._coverage = coverage
 
     def expand(self, messages: beam.PCollection) -> beam.PCollection:
-        grid, saving, groups = self._grid, self._saving, messages | "ToOwners" >> beam.GroupByKey()
-        verdict = Verdict() if self._verdict is None else beam.pvalue.AsSingleton(self._verdict)
-        if grid.shards == 1 and not grid.steps:
-            release = beam.FlatMap(_fill_and_release, grid, verdict, saving)
-            results = groups | "FillAndRelease" >> release.with_output_types(ADDRESSED)
+        def step(function: Any) -> beam.PTransform:
+            return beam.FlatMap(function, self._sharding, self._saving, self._coverage).with_output_types(ADDRESSED)
+
+        by_shard = messages | "ToOwners" >> beam.GroupByKey()
+        if self._sharding.shards == 1:
+            results = by_shard | "FillAndRelease" >> step(_fill_and_release)
         else:
-            results = (
-                groups
-                | "Fill"
-                >> beam.FlatMap(_fill_and_store, grid, verdict, saving is not None).with_output_types(ADDRESSED)
-                | "JoinShards" >> beam.GroupByKey()
-                | "Release" >> beam.FlatMap(_release, grid, saving).with_output_types(ADDRESSED)
-            )
+            by_group = by_shard | "Fill" >> step(_fill) | "JoinShards" >> beam.GroupByKey()
+            results = by_group | "Release" >> step(_release)
         return results | "Barrier" >> beam.GroupByKey()
 
 
-def _finished(group: Any, grid: Grid, verdict: Verdict, saves: bool) -> Iterator[tuple[int, int, Shard]]:
-    """With its window and owner. Running totals give one for each step."""
-    (state, owner), counts = window_and_owner(group[0]), Counter[str]()
-    if due := [window for window in grid.sharing_state(state) if is_due(grid, verdict, window, counts)]:
-        shard = kind_of(grid).newborn(grid, state, owner)
-        for message in group[1]:
-            shard.add(grid, opened(grid, message))
-        yield from ((window, owner, shard.finished(grid, window, saves, counts)) for window in due)
+def _finished(of_shard: Any, sharding: Sharding, saving: Saving | None, coverage: Coverage) -> Iterator[Shard]:
+    address, messages = of_shard
+    store, counts = WindowStore(sharding, shard_key_in(address)), Counter[str]()
+    for message in messages:
+        store.add(sharding.received(message))
+    yield from store.finish_all(coverage, saving is not None, counts)
     count_all(counts)
 
 
-def _fill_and_store(group: Any, grid: Grid, verdict: Any, saves: bool) -> Iterator[Any]:
-    for window, owner, shard in _finished(group, grid, verdict, saves):
-        yield FinishedShard(window, owner, shard.stored(grid)).addressed(grid)
+def _fill_and_release(of_shard: Any, sharding: Sharding, saving: Saving | None, coverage: Any) -> Iterator[Any]:
+    for results in release(sharding, _finished(of_shard, sharding, saving, coverage), saving, {}):
+        yield from ((of_shard[0], result) for result in results)
 
 
-def _release(group: Any, grid: Grid, saving: Saving | None) -> Iterator[Any]:
-    (address, shards), by_window = group, defaultdict(list)
-    for shard in shards:
-        by_window[shard.window].append(shard)
-    earlier: Earlier = {}
-    for _, some in sorted(by_window.items()):
-        yield from ((address, result) for result in carried(grid, released_from(grid, some, saving), earlier))
+def _fill(of_shard: Any, sharding: Sharding, saving: Saving | None, coverage: Any) -> Iterator[Any]:
+    return (to_its_group(sharding, shard) for shard in _finished(of_shard, sharding, saving, coverage))
 
 
-def _fill_and_release(group: Any, grid: Grid, verdict: Any, saving: Saving | None) -> Iterator[Any]:
-    for _, _, shard in _finished(group, grid, verdict, saving is not None):
-        yield from ((group[0], result) for result in shard.released(grid, [shard], saving))
+def _release(of_group: Any, sharding: Sharding, saving: Saving | None, _: Any) -> Iterator[Any]:
+    address, finished = of_group
+    for results in release_stored(sharding, finished, saving, {}):
+        yield from ((address, result) for result in results)

@@ -1,66 +1,88 @@
-"""Joins the finished shards of a stream's windows, and releases them."""
+"""Brings the finished shards of a group of keys together across a shuffle, and releases them."""
 
-from collections.abc import Iterator
+import copy
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.kinds import released_from
-from panpriv_beam.partitioning.running_totals import carried
-from panpriv_beam.partitioning.shard import FinishedShard, Saving
-from panpriv_beam.transforms.plain_coder import PlainCoder
+from panpriv_beam.aggregation.release import Earlier, release
+from panpriv_beam.aggregation.result import Result, Saving
+from panpriv_beam.aggregation.shard import FinishedShard, Shard, Sharding
+from panpriv_beam.transforms.plain_coder import Plain, PlainCoder
 
 _ARRIVED = BagStateSpec("shards", PlainCoder())
 _COUNT = ReadModifyWriteStateSpec("count", beam.coders.VarIntCoder())
 _STEPS = ReadModifyWriteStateSpec("steps", PlainCoder())
 
 
-def release_whole(element: Any, grid: Grid, saving: Saving | None) -> Any:
-    return element[0], released_from(grid, [element[1]], saving)
+def to_its_group(sharding: Sharding, shard: Shard) -> tuple[str, FinishedShard]:
+    address = f"{sharding.plan.timeline.window_of(shard.step)}/{sharding.shard_keys[shard.shard_key].group}"
+    return address, FinishedShard(shard.step, shard.shard_key, shard.stored())
 
 
-class Join(beam.DoFn):
+def release_stored(
+    sharding: Sharding, finished: Iterable[FinishedShard], saving: Saving | None, earlier: Earlier
+) -> Iterator[list[Result]]:
+    in_order = sorted(finished, key=lambda shard: (shard.step, shard.shard_key))
+    return release(sharding, itertools.starmap(sharding.opened, in_order), saving, earlier)
+
+
+def joined_in_a_stream(finished: beam.PCollection, sharding: Sharding, saving: Saving | None) -> beam.PCollection:
+    if sharding.plan.timeline.has_running_totals:
+        return finished | "JoinSteps" >> beam.ParDo(_JoinSteps(), sharding).with_output_types(Plain)
+    if sharding.shards == 1:
+        return finished | "Release" >> beam.FlatMap(_release_alone, sharding, saving).with_output_types(Plain)
+    return finished | "JoinAndRelease" >> beam.ParDo(_Join(), sharding, saving).with_output_types(Plain)
+
+
+def _release_alone(element: Any, sharding: Sharding, saving: Saving | None) -> Iterator[Any]:
+    address, shard = element
+    return ((address, results) for results in release_stored(sharding, [shard], saving, {}))
+
+
+class _Join(beam.DoFn):
     """Waits for all the shards of a group of keys.
 
     It has no timer to give up by: on Flink the watermark can overtake a shard on its way here, and the window would be
-    lost. The price is that shards stay here if a late first event opened their window in only some of its owners.
+    lost. The price is that shards stay here if a late first event opened their window in only some of them.
     """
-
-    def __init__(self, grid: Grid, saving: Saving | None) -> None:
-        self._grid, self._saving = grid, saving
 
     def process(
         self,
         element: tuple[str, Any],
+        sharding: Sharding,
+        saving: Saving | None,
         arrived: Any = beam.DoFn.StateParam(_ARRIVED),
         so_far: Any = beam.DoFn.StateParam(_COUNT),
     ) -> Iterator[Any]:
-        (address, piece), total = element, (so_far.read() or 0) + 1
-        if total < self._grid.shards:
-            arrived.add((piece.owner, piece.stored))
-            so_far.write(total)
+        address, shard = element
+        count = (so_far.read() or 0) + 1
+        if count < sharding.shards:
+            arrived.add((shard.shard_key, shard.stored))
+            so_far.write(count)
             return
-        shards = [FinishedShard(piece.window, *each) for each in [(piece.owner, piece.stored), *arrived.read()]]
+        finished = [shard, *(FinishedShard(shard.step, *other) for other in arrived.read())]
         arrived.clear()
         so_far.clear()
-        yield address, released_from(self._grid, shards, self._saving)
+        yield from ((address, results) for results in release_stored(sharding, finished, saving, {}))
 
 
-class JoinSteps(beam.DoFn):
+class _JoinSteps(beam.DoFn):
     """Releases the steps of a running total in their order, each added to the totals before it."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-
-    def process(self, element: tuple[str, Any], state: Any = beam.DoFn.StateParam(_STEPS)) -> Iterator[Any]:
-        (address, piece), grid = element, self._grid
-        steps = grid.sharing_state(piece.window)
-        step, arrived, earlier = state.read() or (steps.start, {}, {})
-        arrived, earlier = arrived | {piece.window: [*arrived.get(piece.window, ()), piece]}, dict(earlier)
-        while len(arrived.get(step, ())) == grid.shards:
-            yield address, carried(grid, released_from(grid, arrived.pop(step), None), earlier)
+    def process(
+        self, element: tuple[str, Any], sharding: Sharding, state: Any = beam.DoFn.StateParam(_STEPS)
+    ) -> Iterator[Any]:
+        address, shard = element
+        steps = sharding.plan.timeline.steps_of(shard.step)
+        stored: Any = state.read() or (steps.start, {}, {})
+        step, arrived, earlier = copy.deepcopy(stored)  # A runner may have cached it.
+        arrived.setdefault(shard.step, []).append(shard)
+        while len(arrived.get(step, ())) == sharding.shards:
+            yield from ((address, results) for results in release_stored(sharding, arrived.pop(step), None, earlier))
             step += 1
         if step in steps:
             state.write((step, arrived, earlier))

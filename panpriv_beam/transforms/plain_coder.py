@@ -2,11 +2,9 @@
 
 Why this is safe: whoever can write a checkpoint must not be able to run code where the secret is. So nothing here is
 pickled. It writes numbers, text, bytes and their containers as Beam's FastPrimitivesCoder does, and our few tuples
-and arrays under tags of their own. Earlier releases pickled those tuples, and they are read by an unpickler that can
-build nothing else.
+and arrays under tags of their own.
 """
 
-import io
 import pickle
 from typing import Any
 
@@ -14,10 +12,12 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.coders.coder_impl import StreamCoderImpl
 
+from panpriv_beam.aggregation.message import Message, SealedMessage
+from panpriv_beam.aggregation.result import Result
+from panpriv_beam.aggregation.shard import FinishedShard
 from panpriv_beam.cells.tally import Updates
+from panpriv_beam.compat import format_1
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.partitioning.message import Message, SealedMessage
-from panpriv_beam.partitioning.shard import FinishedShard, Result
 from panpriv_beam.tables import packing
 from panpriv_beam.tables.table import Table
 
@@ -25,7 +25,6 @@ _NONE, _INT, _FLOAT, _BYTES, _TEXT, _LIST, _TUPLE, _DICT = range(8)
 _BOOL, _ARRAY, _TABLE, _PICKLE = 9, 0x40, 0x46, 0xFF
 _OUR_TUPLES: dict[int, Any] = {0x41: Updates, 0x42: Message, 0x43: SealedMessage, 0x44: FinishedShard, 0x45: Result}
 _TAGS = {list: _LIST, tuple: _TUPLE} | {kind: tag for tag, kind in _OUR_TUPLES.items()}
-_PICKLED_NAMES = {kind.__name__: kind for kind in _OUR_TUPLES.values()} | {"Piece": FinishedShard}
 _FOREIGN = "The stored state holds something that no release of this job wrote. Restore it from a good copy."
 
 
@@ -116,7 +115,9 @@ def _read(stream: Any, nested: bool) -> Any:
         return stream.read_bigendian_double()
     if tag in (_BYTES, _TEXT, _PICKLE):
         data = stream.read(_length(stream) if nested else stream.size())
-        return data if tag == _BYTES else data.decode() if tag == _TEXT else _OurTuples(io.BytesIO(data)).load()
+        if tag == _PICKLE:
+            return format_1.unpickled(data, _OUR_TUPLES.values())
+        return data if tag == _BYTES else data.decode()
     if tag == _ARRAY:
         dtype = stream.read(_length(stream)).decode()
         return np.frombuffer(stream.read(_length(stream)), dtype)  # It refuses a type that holds objects.
@@ -136,28 +137,3 @@ def _length(stream: Any) -> int:
     if not 0 <= length <= stream.size():
         raise ValueError
     return length
-
-
-class _OurTuples(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        if module.startswith("panpriv_beam.") and name in _PICKLED_NAMES:
-            return _PICKLED_NAMES[name]
-        if module.startswith("numpy.") and name == "scalar":
-            return _number
-        if (module, name) == ("numpy", "dtype"):
-            return _NumberType
-        raise pickle.UnpicklingError
-
-
-class _NumberType:
-    """Stands in for NumPy's dtype, since an estimate may have been one of its floats."""
-
-    def __init__(self, name: str, *_: Any) -> None:
-        self.name = name
-
-    def __setstate__(self, _: Any) -> None:
-        """It holds only the byte order."""
-
-
-def _number(kind: _NumberType, data: bytes) -> Any:
-    return np.frombuffer(data, {"f8": "<f8", "i8": "<i8"}[kind.name])[0].item()

@@ -1,6 +1,8 @@
 """Turns results into output rows, behind a barrier, so that a retry repeats a release and never draws another."""
 
-from collections import Counter, defaultdict
+import itertools
+import operator
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,13 +11,13 @@ from apache_beam.portability import common_urns
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.shard import Result
-from panpriv_beam.partitioning.windows import SECOND
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.result import Result
 from panpriv_beam.publishing.publisher import Publisher
 from panpriv_beam.transforms.metrics import count_all, note_published
 from panpriv_beam.transforms.route import beam_window
 from panpriv_beam.transforms.rows import EstimateRow
+from panpriv_beam.windowing.windows import SECOND
 
 
 class StableParDo(beam.ParDo):
@@ -29,27 +31,25 @@ class StableParDo(beam.ParDo):
 
 
 class Publish(beam.DoFn):
-    """Gives the results of one window and group of keys as one list."""
+    """Gives the results of one step and group of keys as one list."""
 
-    def __init__(self, grid: Grid, publisher: Publisher, into_windows: bool) -> None:
-        self._grid, self._publisher, self._into_windows = grid, publisher, into_windows
+    def __init__(self, plan: Plan, publisher: Publisher, into_windows: bool) -> None:
+        self._plan = plan
+        self._publisher = publisher
+        self._into_windows = into_windows
 
     def process(self, element: Any) -> Iterator[Any]:
         """The steps of a running total may come together."""
-        by_window = defaultdict(list)
-        for result in element[1]:
-            by_window[result.window].append(result)
-        for _, results in sorted(by_window.items()):
-            yield from self._published(results)
-
-    def _published(self, drawn: list[Result]) -> Iterator[Any]:
-        counts: Counter[str] = Counter()
-        results = self._publisher.publish(self._grid, drawn, counts)
-        counts["windows_published"] += not self._grid.keys or any(each.key == self._grid.keys[0] for each in results)
-        count_all(counts)
-        if self._grid.windows:
-            note_published(self._grid.windows.bounds(results[0].window)[1] // SECOND)
-        yield from self._output(results)
+        plan, step_of = self._plan, operator.attrgetter("step")
+        for step, drawn in itertools.groupby(sorted(element[1], key=step_of), step_of):
+            counts: Counter[str] = Counter()
+            results = self._publisher.publish(plan, drawn, counts)
+            if not plan.keys or any(result.key == plan.keys[0] for result in results):  # One group counts for all.
+                counts["windows_published"] += 1
+            count_all(counts)
+            if plan.timeline.windows:
+                note_published(plan.timeline.windows.bounds(step)[1] // SECOND)
+            yield from self._output(results)
 
     def _output(self, results: list[Result]) -> Iterator[Any]:
         yield results
@@ -57,9 +57,10 @@ class Publish(beam.DoFn):
 
 class PublishRows(Publish):
     def _output(self, results: list[Result]) -> Iterator[Any]:
-        grid, window = self._grid, beam_window(self._grid, results[0].window)
-        start, end = (None if edge is None else Timestamp(micros=edge) for edge in grid.bounds(results[0].window))
+        plan, step = self._plan, results[0].step
+        window = beam_window(plan.timeline, step)
+        start, end = (None if edge is None else Timestamp(micros=edge) for edge in plan.timeline.bounds(step))
         for result in results:
-            for item, numbers in result.rows(grid):
+            for item, numbers in result.rows(plan):
                 row = EstimateRow(result.statistic, result.key, item, start, end, *numbers)
                 yield WindowedValue(row, window.max_timestamp(), (window,)) if self._into_windows else row

@@ -10,12 +10,13 @@ from apache_beam.transforms.window import GlobalWindow, IntervalWindow
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from panpriv_beam.cells.frames import is_frame_type
-from panpriv_beam.partitioning.bundle_sums import BundleSums
-from panpriv_beam.partitioning.fields import ColumnSets, Reader
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.message import Message, SealedMessage, addressed
+from panpriv_beam.aggregation.bundle_sums import BundleSums
+from panpriv_beam.aggregation.fields import ColumnSets, Reader
+from panpriv_beam.aggregation.message import Message, SealedMessage
+from panpriv_beam.aggregation.shard import Sharding
+from panpriv_beam.events.frames import is_frame_type
 from panpriv_beam.transforms.metrics import count_all
+from panpriv_beam.windowing.timeline import Timeline
 
 _ROWS = 8192
 
@@ -31,28 +32,32 @@ class _Tables(dict[type, bool]):
 _IS_TABLE = _Tables()
 
 
-def deadline(grid: Grid, window: int) -> Timestamp:
-    """The last instant at which a window still takes events."""
-    if grid.windows is None:
-        return GlobalWindow().max_timestamp()
-    return Timestamp(micros=grid.deadline(window))
+def addressed(message: Message | SealedMessage) -> tuple[str, Message | SealedMessage]:
+    return f"{message.window}/{message.shard_key}", message
 
 
-def beam_window(grid: Grid, window: int) -> Any:
-    if grid.windows is None:
+def shard_key_in(address: str) -> int:
+    return int(address.partition("/")[2])
+
+
+def beam_window(timeline: Timeline, step: int) -> Any:
+    if timeline.windows is None:
         return GlobalWindow()
-    return IntervalWindow(*(Timestamp(micros=edge) for edge in grid.windows.bounds(window)))
+    return IntervalWindow(*(Timestamp(micros=edge) for edge in timeline.windows.bounds(step)))
 
 
 class Route(beam.DoFn):
     """For elements in the global window whose timestamps do not matter. It does next to nothing for each row."""
 
-    def __init__(self, grid: Grid, reader: Reader, side: int, input_is_windowed: bool) -> None:
-        self._grid, self._reader, self._side = grid, reader, side
+    def __init__(self, sharding: Sharding, reader: Reader, side: int, input_is_windowed: bool) -> None:
+        self._sharding = sharding
+        self._timeline = sharding.plan.timeline
+        self._reader = reader
+        self._side = side
         self._input_is_windowed = input_is_windowed
 
     def start_bundle(self) -> None:
-        self._sums = BundleSums(self._grid, self._reader, self._side)
+        self._sums = BundleSums(self._sharding, self._reader, self._side, is_shuffled=True)
         self._rows: list[Any] = []
 
     def process(self, element: Any) -> Iterable[Any] | None:
@@ -62,8 +67,8 @@ class Route(beam.DoFn):
         return self._sent(self._add_rows()) if len(self._rows) >= _ROWS else None
 
     def finish_bundle(self) -> Iterator[Any]:
-        if self._grid.seal:  # Not in setup: a worker that fails there leaves its input unread, and Flink hangs.
-            self._grid.seal.check()
+        if seal := self._sharding.plan.seal:  # In setup, a failure would leave the input unread, and Flink would hang.
+            seal.check()
         yield from self._sent(self._add_rows())
         yield from self._sent(self._sums.flush())
         count_all(self._sums.counts)
@@ -75,9 +80,11 @@ class Route(beam.DoFn):
 
     def _sent(self, messages: Iterable[Message | SealedMessage]) -> Iterator[Any]:
         # Stamped with its window's deadline, a message on its way keeps the watermark from closing that window.
+        timeline, last = self._timeline, GlobalWindow().max_timestamp()
         for message in messages:
-            window = beam_window(self._grid, message.window) if self._input_is_windowed else GlobalWindow()
-            yield WindowedValue(addressed(message), deadline(self._grid, message.window), (window,))
+            window = beam_window(timeline, message.window) if self._input_is_windowed else GlobalWindow()
+            deadline = Timestamp(micros=timeline.deadline(message.window)) if timeline.windows else last
+            yield WindowedValue(addressed(message), deadline, (window,))
 
 
 class RouteInWindows(Route):
@@ -91,7 +98,7 @@ class RouteInWindows(Route):
     def process(
         self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
     ) -> Iterable[Any] | None:
-        windows, time = self._grid.windows, timestamp.micros
+        windows, time = self._timeline.windows, timestamp.micros
         start = window.start.micros if self._input_is_windowed else 0
         if self._reader.has_time and windows and self._input_is_windowed and time - start >= windows.period:
             return None  # Its own times place it, so of the sliding windows that it came in, only one may count.
@@ -108,5 +115,5 @@ class RouteInWindows(Route):
         return self._sums.add(rows, times, self._numbered(starts)) if rows else ()
 
     def _numbered(self, starts: Any) -> Any:
-        windows = self._grid.windows
+        windows = self._timeline.windows
         return (starts - windows.offset) // windows.period if windows and self._input_is_windowed else None

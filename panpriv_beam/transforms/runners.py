@@ -8,7 +8,7 @@ from typing import Any
 from apache_beam.transforms import core, trigger, window
 
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.partitioning.windows import LATEST, SECOND, Windows
+from panpriv_beam.windowing.windows import LATEST, SECOND, Windows
 
 
 class Watermark(enum.Enum):

@@ -8,9 +8,9 @@ from typing import Any
 
 import apache_beam as beam
 
-from panpriv_beam.cells.events import CHUNK
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sealing.seal import Seal
+from panpriv_beam.events.events import CHUNK
+from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.transforms.accumulator import Accumulator, SketchCoder
@@ -42,6 +42,7 @@ class SketchFn(beam.CombineFn):
         assumptions = (_ACCUMULATORS, _EACH_OUTPUT) if statistic.pan_private else (_EACH_OUTPUT,)
         scope = dataclasses.replace(statistic.scope, assumptions=assumptions, sealed=self._seal is not None)
         self._statistic = statistic.within(scope)
+        _ = self._statistic.guarantee  # It is sized now, and not on every worker.
 
     def rows(self, name: str | None = None) -> beam.PTransform:
         """Turns the output of `CombineGlobally` or `CombinePerKey` into `Aggregate`'s rows."""

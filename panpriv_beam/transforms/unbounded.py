@@ -1,4 +1,4 @@
-"""Owners for unbounded input. A shard rests in runner state until its slot closes its window.
+"""The engine for unbounded input. A shard rests in runner state until its timer bucket closes its window.
 
 All state is in the global window. Checkpoints hold the names of the steps, the state and the timer, so these stay.
 """
@@ -8,26 +8,29 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.message import opened, window_and_owner
-from panpriv_beam.partitioning.shard import FinishedShard, Saving
-from panpriv_beam.partitioning.slot import SLOTS, Slot
-from panpriv_beam.partitioning.windows import LATEST, SECOND, iso
-from panpriv_beam.transforms.joining import Join, JoinSteps, release_whole
-from panpriv_beam.transforms.kept import KeptCells, KeptTables, States
+from panpriv_beam.aggregation.result import Saving
+from panpriv_beam.aggregation.shard import Shard, Sharding
+from panpriv_beam.aggregation.store import WindowStore
+from panpriv_beam.transforms.joining import joined_in_a_stream, to_its_group
 from panpriv_beam.transforms.metrics import NAMESPACE, count, count_all, count_dropped
-from panpriv_beam.transforms.plain_coder import ADDRESSED, Plain, PlainCoder
+from panpriv_beam.transforms.plain_coder import ADDRESSED, PlainCoder
+from panpriv_beam.transforms.route import shard_key_in
 from panpriv_beam.transforms.runners import Watermark
+from panpriv_beam.transforms.timer_bucket import TimerBucket
+from panpriv_beam.transforms.window_state import WindowState
+from panpriv_beam.windowing.coverage import Coverage, window_name
+from panpriv_beam.windowing.timeline import BUCKETS, Timeline
+from panpriv_beam.windowing.windows import LATEST, SECOND
 
 _PLAIN = PlainCoder()
-_CLOCK = ReadModifyWriteStateSpec("clock", _PLAIN)
+_PROGRESS = ReadModifyWriteStateSpec("clock", _PLAIN)
 _OPEN = ReadModifyWriteStateSpec("open_windows", _PLAIN)
 _APPENDED = BagStateSpec("appended", _PLAIN)
 _ROOM = ReadModifyWriteStateSpec("room", _PLAIN)
@@ -36,73 +39,71 @@ _ROOM = ReadModifyWriteStateSpec("room", _PLAIN)
 _PASS, _CLOSE, _END = "", "close", "end"
 _END_OF_TIME = Timestamp(micros=3 * LATEST)  # Past any window and its lateness. Only an infinite watermark gets here.
 
-_ReadUntil = Callable[[], int | None] | None
+
+class Closing(NamedTuple):
+    """What decides whether a step may close, beside the watermark's position."""
+
+    coverage: Coverage
+    watermark: Watermark
+    read_until: Callable[[], int | None] | None
 
 
 class OwnUnbounded(beam.PTransform):
     """From addressed messages to addressed results."""
 
-    def __init__(
-        self, grid: Grid, saving: Saving | None, name: str, watermark: Watermark, read_until: _ReadUntil
-    ) -> None:
+    def __init__(self, sharding: Sharding, saving: Saving | None, closing: Closing, name: str) -> None:
         super().__init__()
-        self._read_until = read_until
-        self._grid, self._saving, self._watermark = grid, saving, watermark
+        self._sharding = sharding
+        self._saving = saving
         # FnApiRunner confuses the timers of fused DoFns if they share a name.
-        self._timer = "close_" + hashlib.sha256(name.encode()).hexdigest()[:8]
+        timer = TimerSpec("close_" + hashlib.sha256(name.encode()).hexdigest()[:8], TimeDomain.WATERMARK)
+        self._keep = _keeper(sharding, timer, closing, saves=saving is not None)
 
     def expand(self, messages: beam.PCollection) -> beam.PCollection:
-        grid = self._grid
-        pieces = (
+        finished = (
             messages
-            | "Address" >> beam.ParDo(_Address(grid)).with_output_types(ADDRESSED)
-            | "Keep"
-            >> beam.ParDo(
-                _keeper(grid, self._timer, self._watermark, self._read_until, bool(self._saving))
-            ).with_output_types(ADDRESSED)
+            | "Address" >> beam.ParDo(_Address(self._sharding.plan.timeline)).with_output_types(ADDRESSED)
+            | "Keep" >> beam.ParDo(self._keep).with_output_types(ADDRESSED)
         )
-        if grid.steps:
-            return pieces | "JoinSteps" >> beam.ParDo(JoinSteps(grid)).with_output_types(Plain)
-        if grid.shards == 1:
-            return pieces | "Release" >> beam.Map(release_whole, grid, self._saving).with_output_types(Plain)
-        return pieces | "JoinAndRelease" >> beam.ParDo(Join(grid, self._saving)).with_output_types(Plain)
+        return joined_in_a_stream(finished, self._sharding, self._saving)
 
 
 class _Address(beam.DoFn):
-    """A listed window has a slot of its own. Otherwise each new window also wakes the other slots, as bare numbers,
-    so that they follow the watermark and can refuse a late event for a window that never opened. Running totals
-    have one slot, which closes their steps in turn."""
+    """A listed window has a bucket of its own. Otherwise each new window also wakes the other buckets, as bare numbers,
+    so that they follow the watermark and can refuse a late event for a window that never opened. Running totals have
+    one bucket, which closes their steps in turn."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._listed, self._has_steps = grid.listed_windows is not None, grid.steps is not None
+    def __init__(self, timeline: Timeline) -> None:
+        self._listed = timeline.listed_steps is not None
+        self._has_steps = timeline.has_running_totals
         self._latest: dict[int, int] = {}
 
     def process(self, element: Any) -> Iterator[Any]:
-        window, owner = element[1].window, element[1].owner
+        window, shard_key = element[1].window, element[1].shard_key
         if self._has_steps:
-            yield f"0/{owner}", element[1]
+            yield f"0/{shard_key}", element[1]
             return
-        yield element if self._listed else (f"{window % SLOTS}/{owner}", element[1])
-        if not self._listed and window != self._latest.get(owner):
-            self._latest[owner] = window
-            for earlier in range(window - SLOTS + 1, window):
-                yield f"{earlier % SLOTS}/{owner}", earlier
+        yield element if self._listed else (f"{window % BUCKETS}/{shard_key}", element[1])
+        if not self._listed and window != self._latest.get(shard_key):
+            self._latest[shard_key] = window
+            for earlier in range(window - BUCKETS + 1, window):
+                yield f"{earlier % BUCKETS}/{shard_key}", earlier
 
 
-def _keeper(grid: Grid, timer_name: str, watermark: Watermark, read_until: _ReadUntil, saves: bool) -> beam.DoFn:
-    spec = TimerSpec(timer_name, TimeDomain.WATERMARK)
-
+def _keeper(sharding: Sharding, spec: TimerSpec, closing: Closing, saves: bool) -> beam.DoFn:
     class Keep(beam.DoFn):
         def process(
             self,
             element: tuple[str, Any],
-            clock: Any = beam.DoFn.StateParam(_CLOCK),
+            progress: Any = beam.DoFn.StateParam(_PROGRESS),
             windows: Any = beam.DoFn.StateParam(_OPEN),
             appended: Any = beam.DoFn.StateParam(_APPENDED),
             room: Any = beam.DoFn.StateParam(_ROOM),
             timer: Any = beam.DoFn.TimerParam(spec),
         ) -> None:
-            _Turn(grid, watermark, saves, element[0], clock, States(windows, appended, room), timer).receive(element[1])
+            address, message = element
+            state = WindowState(sharding, shard_key_in(address), windows, appended, room)
+            _Turn(closing, state, progress, timer).receive(message)
 
         @on_timer(spec)
         def fire(
@@ -110,98 +111,104 @@ def _keeper(grid: Grid, timer_name: str, watermark: Watermark, read_until: _Read
             address: Any = beam.DoFn.KeyParam,
             at: Any = beam.DoFn.TimestampParam,
             tag: Any = beam.DoFn.DynamicTimerTagParam,
-            clock: Any = beam.DoFn.StateParam(_CLOCK),
+            progress: Any = beam.DoFn.StateParam(_PROGRESS),
             windows: Any = beam.DoFn.StateParam(_OPEN),
             appended: Any = beam.DoFn.StateParam(_APPENDED),
             room: Any = beam.DoFn.StateParam(_ROOM),
             timer: Any = beam.DoFn.TimerParam(spec),
         ) -> Iterator[Any]:
-            turn = _Turn(grid, watermark, saves, address, clock, States(windows, appended, room), timer)
+            turn = _Turn(
+                closing, WindowState(sharding, shard_key_in(address), windows, appended, room), progress, timer
+            )
             if tag == _END:
                 turn.end()
             else:
-                yield from (piece.addressed(grid) for piece in turn.advance(tag or _PASS, at.micros, read_until))
+                yield from (to_its_group(sharding, shard) for shard in turn.advance(tag or _PASS, at.micros, saves))
 
     return Keep()
 
 
 class _Turn:
-    """One element or timer at one slot, with that slot's state."""
+    """One element or timer at one bucket, with that bucket's state."""
 
-    def __init__(
-        self, grid: Grid, watermark: Watermark, saves: bool, address: str, clock: Any, states: States, timer: Any
-    ) -> None:
-        self._grid, self._watermark, self._saves, self._clock, self._timer = grid, watermark, saves, clock, timer
-        self._slot, self._now, self._owner = (
-            Slot(grid, clock.read()),
-            int(time.time() * SECOND),
-            window_and_owner(address)[1],
-        )
-        self._kept = (KeptTables if grid.has_tables else KeptCells)(grid, self._owner, states)
+    def __init__(self, closing: Closing, state: WindowState, progress: Any, timer: Any) -> None:
+        self._coverage, self._watermark, self._read_until = closing
+        self._timeline = closing.coverage.timeline
+        self._state = state
+        self._stored_progress = progress
+        self._timer = timer
+        self._bucket = TimerBucket(closing.coverage, state.sharding.plan.signature, progress.read())
+        self._progress = self._bucket.progress
+        self._now = int(time.time() * SECOND)
 
     def receive(self, message: Any) -> None:
-        """A bare number only wakes the slot."""
-        grid, due = self._grid, self._slot.clock.due
+        """A bare number only wakes the bucket."""
+        due_before = self._progress.due
         if isinstance(message, int):
-            self._slot.hear_of(message)
-        elif self._slot.hear_of(message.window):
-            self._kept.add(message)
-        else:
-            cause = "events_of_partly_read_windows" if grid.began_too_early(message.window) else "late_events"
-            count_dropped(cause, opened(grid, message).events * grid.counts_late_events)
+            self._bucket.hear_of(message)
+        elif self._bucket.hear_of(message.window):
+            self._state.add(message)
+        elif self._coverage.counts_late_events:
+            cause = "events_of_partly_read_windows" if self._coverage.began_too_early(message.window) else "late_events"
+            count_dropped(cause, self._state.sharding.received(message).events)
         self._watch_for_end()
-        if self._slot.clock.due != due:
+        if self._progress.due != due_before:
             self._set_for_due()
-        self._clock.write(self._slot.stored)
+        self._stored_progress.write(self._bucket.stored)
 
-    def advance(self, tag: str, at: int, read_until: _ReadUntil) -> Iterator[FinishedShard]:
-        slot, is_doubted = self._slot, self._watermark is Watermark.FLINK
+    def advance(self, tag: str, at: int, saves: bool) -> Iterator[Shard]:
+        may_be_false = self._watermark is Watermark.FLINK
         if tag == _PASS:
-            # The first release set no watch, so its timer fires again.
-            if slot.clock.watches_for_end or not is_doubted:
-                slot.watermark_reached(at, self._now, is_doubted, self._kept.read)
+            if self._progress.watches_for_end or not may_be_false:  # If it sets its watch only now, this fires again.
+                self._bucket.watermark_reached(at, self._now, may_be_false, self._state.windows)
             self._watch_for_end()
             self._set_for_due()
-        if (tag == _CLOSE or not is_doubted) and slot.close(self._now, read_until):
-            yield from self._closed()
-        if slot.clock.passed:  # The watermark is past this time, so it fires in the next bundle, and holds the output.
-            self._timer.set(Timestamp(micros=self._grid.deadline(slot.clock.passed[0][0])), dynamic_timer_tag=_CLOSE)
-        self._clock.write(slot.stored)
+        if (tag == _CLOSE or not may_be_false) and self._bucket.close(self._now, self._read_until):
+            yield from self._closed(saves)
+        if (
+            self._progress.passed
+        ):  # The watermark is past this time, so it fires in the next bundle, and holds the output.
+            self._timer.set(self._deadline(self._progress.passed[0][0]), dynamic_timer_tag=_CLOSE)
+        self._stored_progress.write(self._bucket.stored)
 
     def end(self) -> None:
         """While a timer is set, it holds the output's watermark, and Flink does not clear the global window's state."""
-        windows = self._kept.read()
-        if self._slot.watermark_ended(self._now, windows):
+        windows = self._state.windows()
+        if self._bucket.watermark_ended(self._now, windows):
             self._set_for_due()
             self._timer.set(_END_OF_TIME, dynamic_timer_tag=_END)
         else:
             for window in windows:
                 self._withhold(window)
-            self._kept.write({})
-        self._clock.write(self._slot.stored)
+            self._state.write(WindowStore(self._state.sharding))
+        self._stored_progress.write(self._bucket.stored)
 
-    def _closed(self) -> Iterator[FinishedShard]:
+    def _closed(self, saves: bool) -> Iterator[Shard]:
         counts: Counter[str] = Counter()
-        for piece in self._kept.finished(self._slot.clock.closed or 0, self._saves, counts):
-            if self._watermark is Watermark.DATAFLOW and self._grid.deadline(piece.window) > self._now + SECOND:
-                self._withhold(piece.window)  # Only a drain takes the watermark past the clock.
-            elif reason := self._grid.why_not_whole(piece.window):
-                self._withhold(piece.window, f"is withheld, because {reason}")
+        for shard in self._state.finish(self._progress.closed or 0, saves, counts):
+            if self._watermark is Watermark.DATAFLOW and self._timeline.deadline(shard.step) > self._now + SECOND:
+                self._withhold(shard.step)  # Only a drain takes the watermark past the clock.
+            elif reason := self._coverage.why_incomplete(shard.step):
+                self._withhold(shard.step, f"is withheld, because {reason}")
             else:
-                yield piece
+                yield shard
         count_all(counts)
 
-    def _withhold(self, window: int, fate: str = "was cut short, and is not published") -> None:
-        if self._owner == 0:
-            start = iso(self._grid.bounds(window)[0] or 0)
-            logging.getLogger(NAMESPACE).warning("The window from %s %s.", start, fate)
+    def _withhold(self, step: int, fate: str = "was cut short, and is not published") -> None:
+        if self._state.shard_key == 0:
+            logging.getLogger(NAMESPACE).warning(
+                "The window from %s %s.", window_name(self._timeline.bounds(step)[0]), fate
+            )
             count("windows_withheld")
 
     def _watch_for_end(self) -> None:
-        if self._watermark is Watermark.FLINK and not self._slot.clock.watches_for_end:
-            self._slot.clock.watches_for_end = True
+        if self._watermark is Watermark.FLINK and not self._progress.watches_for_end:
+            self._progress.watches_for_end = True
             self._timer.set(_END_OF_TIME, dynamic_timer_tag=_END)
 
     def _set_for_due(self) -> None:
-        if self._slot.clock.due is not None:
-            self._timer.set(Timestamp(micros=self._grid.deadline(self._slot.clock.due)))
+        if self._progress.due is not None:
+            self._timer.set(self._deadline(self._progress.due))
+
+    def _deadline(self, step: int) -> Timestamp:
+        return Timestamp(micros=self._timeline.deadline(step))

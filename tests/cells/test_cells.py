@@ -7,10 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from panpriv_beam.cells import hashing, multipliers
+from panpriv_beam.cells import multipliers
 from panpriv_beam.cells.levels import RANGE, Levels
 from panpriv_beam.cells.tally import NO_CELL, Tally, Updates
 from panpriv_beam.cells.wrapped import MODULUS, shifts
+from panpriv_beam.privacy import hashing
 
 HASHES = hashing.salted(np.arange(500_000, dtype=np.uint64), 0, 0)
 

@@ -8,10 +8,11 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from panpriv_beam.cells import noise, wrapped
+from panpriv_beam.cells import wrapped
 from panpriv_beam.cells.counters import Counters
 from panpriv_beam.cells.tally import Updates
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.privacy import noise
 from tests import exact
 
 

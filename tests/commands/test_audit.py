@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import panpriv_beam as pp
-from panpriv_beam.cells import noise, release
+from panpriv_beam.cells import release
 from panpriv_beam.cells.counters import Counters
 from panpriv_beam.commands.audit import membership, release_noise, snapshots, verdict
-from panpriv_beam.sealing import seal
+from panpriv_beam.privacy import noise, seal
 from panpriv_beam.sketches import byte_format
 from panpriv_beam.sketches.sketch import Sketch
 from tests.catalogue import BOTH_NEIGHBORS, STATISTICS

@@ -11,7 +11,7 @@ import pyarrow.csv
 import pytest
 
 import panpriv_beam as pp
-from panpriv_beam.sinks.estimates_file import COLUMNS
+from panpriv_beam.connectors.estimates_file import COLUMNS
 from tests.commands.shop_log import EXACT, JOB, LOG, TABLE
 
 

@@ -6,9 +6,9 @@ import pytest
 
 import panpriv_beam as pp
 from panpriv_beam.commands import wording
-from panpriv_beam.partitioning.windows import DAY, iso
-from panpriv_beam.sinks import estimates_file
+from panpriv_beam.connectors import estimates_file
 from panpriv_beam.sketches.statistic import Display
+from panpriv_beam.windowing.windows import DAY, iso
 from tests.commands.shop_log import EXACT, JOB, TABLE
 
 KEYS = ["<script>alert(1)</script>", "=SUM(A1)", "$x^2$ {{7*7}}", "a\x00b"]

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pyarrow.parquet as pq
 import pytest
 
-from panpriv_beam.sinks import estimates_file
+from panpriv_beam.connectors import estimates_file
 from tests.command_line import USERS
 
 KEYS = ["=SUM(A1)", "<script>", "[bold]x", "../up", "'quoted", "-5"]

@@ -27,9 +27,9 @@ def loaded(tmp_path, text, encoding="utf-8"):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_text_stays_text_and_numbers_are_numbers(tmp_path, encoding):
-    ((_, grid),) = loaded(tmp_path, JOB.replace("\n", "\r\n"), encoding).questions
-    users, more, pages = grid.given.values()
-    assert grid.keys == ("NO", "007", "7", "null", "1:30", "1e3")
+    (plan,) = loaded(tmp_path, JOB.replace("\n", "\r\n"), encoding).plans
+    users, more, pages = plan.given.values()
+    assert plan.keys == ("NO", "007", "7", "null", "1:30", "1e3")
     assert pages.items == ("on", "010")
     assert (users.epsilon, users.expected, users.deletions, more.expected, more.deletions) == (
         0.5,

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from panpriv_beam.sources.values.cleaning import Cleaner
+from panpriv_beam.parsing.values.cleaning import Cleaner
 
 DAYS = [f"2024-03-{day:02}" for day in range(1, 7)]
 FIELDS = ("user", "at", "page", "n", "referrer", "shipped", "shop")
 COUNT = {"type": "distinct_count", "epsilon": 0.1, "expected": 100}
-QUESTIONS = {
+QUERIES = {
     "everyone": COUNT,
     "filtered": COUNT | {"where": {"page": "clinic"}},
     "own id": COUNT | {"fields": {"id": "referrer"}},
@@ -27,7 +27,7 @@ QUESTIONS = {
 
 
 def usual_events(chance):
-    """Every day has some, but none that the other questions count."""
+    """Every day has some, but none that the other queries count."""
     return [(f"u{chance.randrange(50)}", day, "home", 0, "", "", "other") for day in DAYS for _ in range(5)]
 
 
@@ -54,13 +54,13 @@ def shape(panpriv, folder, logs, options, **settings):
 
 def are_alike(panpriv, seed, options=()):
     chance = random.Random(seed)
-    names = ["everyone", "filtered", *chance.sample(list(QUESTIONS)[2:], 3)]
+    names = ["everyone", "filtered", *chance.sample(list(QUERIES)[2:], 3)]
     window = {"size": "1d"} | chance.choice([{}, {"start": DAYS[1]}, {"start": DAYS[1], "end": DAYS[-1]}])
-    settings = {"window": window, "statistics": {name: QUESTIONS[name] for name in names}}
+    settings = {"window": window, "statistics": {name: QUERIES[name] for name in names}}
     settings |= chance.choice([{}, {"state_dir": "state"}])
     logs = {name: usual_events(chance) for name in ["a.csv", "b.csv"][: chance.choice([1, 2])]}
     more = {name: events * 3 + events_of_one(chance) for name, events in logs.items()}
-    for each in (*logs.values(), *more.values()):  # So that most rows are good for every question.
+    for each in (*logs.values(), *more.values()):  # So that most rows are good for every query.
         each += [("u0", DAYS[0], "home", 0, "ad", DAYS[0], "other")] * 150
     return shape(panpriv, "without", logs, options, **settings) == shape(panpriv, "with", more, options, **settings)
 

@@ -115,7 +115,7 @@ def test_small_countries_by_quarter_under_the_seal_alone(panpriv, sales, secret)
     assert len(rows) == 10 and max(row["stderr"] for row in rows) < 5
 
 
-def test_one_job_answers_seven_questions(panpriv, sales):
+def test_one_job_answers_seven_queries(panpriv, sales):
     by_country, dates = customers_by(sales, sales["Country"]), sales["InvoiceDate"]
     months, weeks = (customers_by(sales, pc.floor_temporal(dates, unit=unit)) for unit in ("month", "week"))
     orders = Counter(sales["StockCode"].to_pylist())

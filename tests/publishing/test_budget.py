@@ -15,12 +15,12 @@ from dp_accounting.pld import privacy_loss_distribution as pld
 import panpriv_beam as pp
 from panpriv_beam.cli import main
 from panpriv_beam.jobs.job import load_job
-from panpriv_beam.partitioning.windows import DAY
 from panpriv_beam.publishing import spending
 from panpriv_beam.publishing.budget import Budget
 from panpriv_beam.publishing.record import Record
 from panpriv_beam.running import enforcing
 from panpriv_beam.running.state_dir import StateDir
+from panpriv_beam.windowing.windows import DAY
 from tests.pipelines import collect
 from tests.running.nights import guarantee_file, write_day
 
@@ -76,19 +76,21 @@ def random_job(draw):
     )
 
 
-def windows_in_a_stretch(grid, per):
+def windows_in_a_stretch(plan, per):
     days = {"30d": 30, "90d": 90, "12mo": 365, "365d": 365}[per]
-    ends = np.array([grid.bounds(each)[1] for each in grid.windows.between(19_000 * DAY, 21_000 * DAY)])
+    ends = np.array(
+        [plan.timeline.bounds(each)[1] for each in plan.timeline.windows.between(19_000 * DAY, 21_000 * DAY)]
+    )
     return int((np.searchsorted(ends, ends + days * DAY) - np.arange(ends.size)).max())
 
 
 def independent_epsilon(job):
     """From the noise that is really drawn."""
     total, delta, is_gaussian = pld.identity(STEP), job.budget.delta, True
-    for name, grid in job.grids.items():
-        statistic, count = grid.statistics[name], windows_in_a_stretch(grid, job.budget.per)
+    for name, plan in job.plan_of.items():
+        statistic, count = plan.statistics[name], windows_in_a_stretch(plan, job.budget.per)
         if statistic.is_table:
-            plan = statistic.table_plan
+            plan = statistic.table_mechanism
             added, most, times = (
                 plan.noises.by_block[0],
                 plan.measure.blocks[0].sensitivity,

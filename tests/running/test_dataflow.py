@@ -11,8 +11,8 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 from apache_beam.runners.dataflow import dataflow_runner
 from google.cloud import dataflow
 
-from panpriv_beam.running.on_beam import watch
-from panpriv_beam.sinks.bigquery import report_rejected
+from panpriv_beam.connectors.bigquery.sink import report_rejected
+from panpriv_beam.running.beam import watch
 
 OPTIONS = ["--runner=DataflowRunner", "--project=p", "--region=r", "--temp_location=gs://b/t", "--no_auth"]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from panpriv_beam import storage
-from panpriv_beam.running.night import Night
+from panpriv_beam.running.incremental.run import IncrementalRun
 from tests.running.nights import EXACT, NIGHTLY, counts, guarantee_file
 
 FIRST = dt.date(2024, 3, 4)
@@ -118,5 +118,5 @@ def test_every_recorded_window_is_right_or_named(panpriv, monkeypatch, seed):
 
 
 def test_it_fails_if_a_changed_file_passes_for_its_earlier_self(panpriv, monkeypatch):
-    monkeypatch.setattr(Night, "_stamp", lambda *_: "")
+    monkeypatch.setattr(IncrementalRun, "_stamp", lambda *_: "")
     assert lived_through(panpriv, monkeypatch, 0)

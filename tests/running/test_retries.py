@@ -9,7 +9,7 @@ import pytest
 import panpriv_beam as pp
 from panpriv_beam import storage
 from panpriv_beam.jobs.job import load_job
-from panpriv_beam.running.on_beam.launch import launch_for
+from panpriv_beam.running.beam.launch import launch_for
 from panpriv_beam.transforms import runners
 from tests.catalogue import STATISTICS
 from tests.command_line import USERS

@@ -71,7 +71,7 @@ def test_without_it_each_run_draws_new_noise(panpriv):
     ("change", "cause"),
     [({"window": {"size": "1h"}}, "changed its window"), ({"where": {"user": "a"}}, "changed its fields or where")],
 )
-def test_a_name_goes_on_meaning_the_same_question(panpriv, change, cause):
+def test_a_name_goes_on_meaning_the_same_query(panpriv, change, cause):
     add_visits("2024-03-04", range(9))
     panpriv.rows(**NIGHTLY)
     assert cause in panpriv.refusal("run", panpriv.write_job(**NIGHTLY | change))

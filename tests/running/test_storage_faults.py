@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 from panpriv_beam import storage
-from panpriv_beam.sources.files import tables
+from panpriv_beam.connectors.files import tables
 from tests.running.nights import EXACT, NIGHTLY, counts, write_day
 
 

@@ -5,16 +5,17 @@ from pathlib import Path
 
 import pytest
 
-from panpriv_beam.running.here import batch as in_process
-from panpriv_beam.running.on_beam import pipeline as batch
+from panpriv_beam.running.beam import pipeline as batch
+from panpriv_beam.running.local import batch as in_process
+from panpriv_beam.running.reading import SplitReader
 
 EXACT = {"n": {"type": "frequencies", "epsilon": 500, "items": ["a", "b\nb", "c"]}}
 WAYS = [["--direct_num_workers=1"], ["--direct_num_workers=3"], ["--runner=FnApiRunner", "--direct_num_workers=2"]]
 
 
 @pytest.fixture(autouse=True)
-def small_pieces(monkeypatch):
-    for module, name in ((in_process, "_LEAST_TASK_BYTES"), (batch, "_PIECE_BYTES")):
+def small_splits(monkeypatch):
+    for module, name in ((in_process, "_LEAST_TASK_BYTES"), (batch, "_SPLIT_BYTES")):
         monkeypatch.setattr(module, name, 500)
 
 
@@ -41,6 +42,6 @@ def test_a_job_whose_rows_are_mostly_bad_fails_and_writes_nothing(panpriv, optio
 
 def test_a_worker_that_dies_fails_the_job(panpriv, monkeypatch):
     Path("in.csv").write_text("user\n" + "ann\n" * 900)
-    monkeypatch.setattr(in_process, "with_progress", lambda *_: os._exit(9))
+    monkeypatch.setattr(SplitReader, "events", lambda *_: os._exit(9))
     panpriv("run", panpriv.write_job(), *WAYS[1], status=1)
     assert "A worker process died" in panpriv.err and not Path("out.jsonl").exists()

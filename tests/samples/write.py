@@ -10,16 +10,16 @@ import numpy as np
 import yaml
 
 import panpriv_beam as pp
+from panpriv_beam.aggregation.bundle_sums import BundleSums
+from panpriv_beam.aggregation.fields import CleanColumns
 from panpriv_beam.cli import main
+from panpriv_beam.connectors.backlog import Partition
 from panpriv_beam.jobs.job import load_job
-from panpriv_beam.partitioning.bundle_sums import BundleSums
-from panpriv_beam.partitioning.fields import CleanColumns
-from panpriv_beam.running.here.checkpoint import Checkpoint
-from panpriv_beam.running.here.open_windows import OpenWindows
-from panpriv_beam.sealing.secret import Secret, new_secret
+from panpriv_beam.parsing.messages import MessageDecoder
+from panpriv_beam.privacy.secret import Secret, new_secret
+from panpriv_beam.running.local.checkpoint import Checkpoint
+from panpriv_beam.running.local.open_windows import OpenWindows
 from panpriv_beam.sketches.byte_format import VERSION
-from panpriv_beam.sources.streams.messages import MessageDecoder
-from panpriv_beam.sources.streams.source import Partition
 from tests.catalogue import NOISELESS, STATISTICS, estimates, fed
 
 VISITS = [b'{"user": %d, "at": "2024-03-04", "shop": "a"}' % user for user in range(30)]
@@ -54,13 +54,13 @@ def write_tables(secret):
     main(["run", "tables.yaml", "--output", "tables.jsonl", "--until", "2024-03-04T12:00"])
     Path("state-of-tables/.lock").unlink(missing_ok=True)
     job = load_job(yaml.safe_load(TABLES) | {"shards": 1})
-    questions = [OpenWindows(grid, 2**20) for _, grid in job.questions]
-    for at, question in enumerate(questions):
-        events, _ = MessageDecoder(job.cleaner(job.spec.input[0])).decode(VISITS, np.zeros(len(VISITS), int))
-        sums = BundleSums(dataclasses.replace(question.grid, seal=None), CleanColumns(at), 0)
+    queries = [OpenWindows(query, 2**20) for query in job.queries]
+    for at, query in enumerate(queries):
+        events, _ = MessageDecoder(job.cleaner(job.sources[0])).decode(VISITS, np.zeros(len(VISITS), int))
+        sums = BundleSums(query.store.sharding, CleanColumns(at), 0)
         for message in [*sums.add(events, None, None), *sums.flush()]:
-            question.add(message, [{Partition("visits", 0): 0}], Counter())
-    Checkpoint("stream.checkpoint", job.seal, "sample").write(questions, [{Partition("visits", 0): len(VISITS)}])
+            query.add(message, [{Partition("visits", 0): 0}], Counter())
+    Checkpoint("stream.checkpoint", job.seal, "sample").write(queries, [{Partition("visits", 0): len(VISITS)}])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The real loop of a stream, through seeded schedules of accidents. Every window is published right, or is named."""
 
 import contextlib
+import dataclasses
 import errno
 import functools
 import re
@@ -13,12 +14,11 @@ import pytest
 from panpriv_beam import storage
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import load_job
-from panpriv_beam.partitioning.windows import SECOND, instant
 from panpriv_beam.publishing.record import Record
-from panpriv_beam.running.here import stream, stream_life
-from panpriv_beam.running.here.environment import Environment
-from panpriv_beam.running.here.open_windows import OpenWindows
-from panpriv_beam.running.here.stream import Stream
+from panpriv_beam.running.local import stream, stream_life
+from panpriv_beam.running.local.stream import Stream
+from panpriv_beam.windowing.coverage import Coverage
+from panpriv_beam.windowing.windows import SECOND, instant
 from tests.simulation.world import START, Killed, Output, Topic, World
 
 SIZE, LATENESS, SECONDS = 4, 2, 16
@@ -74,9 +74,8 @@ class Operator:
         while not self.is_done:
             world.stop.clear()
             try:
-                stream_life.run_stream_here(
-                    job, self, Environment([Topic(world)], self.output, [None], world), world.stop
-                )
+                simulated = dataclasses.replace(job, sources=[Topic(world, job.sources[0].parsing)], sink=self.output)
+                stream_life.run_local_stream(simulated, self, world, world.stop)
             except Killed:
                 self.is_done = False
             except PanprivError:
@@ -137,13 +136,13 @@ def faults_of(name, seed):
     operator = Operator(world)
     with disk_of(world):
         operator.supervise(job)
-    (grid,) = job.grids.values()
+    (plan,) = job.plan_of.values()
     faults, values = [], defaultdict(set)
     for statistic, start, end, value, sent_at in operator.output.rows:
         values[start, end].add(value)
         inside = [event for event in world.events if start <= event.time < end]
         # Read again, a late event lies in a published step, and a running total then cannot count its ID once more.
-        unsure = {event.user for event in inside if grid.steps and not is_in_time(event)}
+        unsure = {event.user for event in inside if plan.timeline.has_running_totals and not is_in_time(event)}
         in_time = [event for event in inside if is_in_time(event) and event.user not in unsure]
         if not count(statistic, in_time) <= round(value) <= count(statistic, inside):
             faults.append("a wrong count")
@@ -151,7 +150,7 @@ def faults_of(name, seed):
             faults.append("an early window")
     faults += ["two values" for each in values.values() if len(each) > 1]
     for end in set(map(end_of, filter(is_in_time, world.events))):
-        is_second_step = grid.steps and (end - START) % (2 * SIZE * SECOND) == 0
+        is_second_step = plan.timeline.has_running_totals and (end - START) % (2 * SIZE * SECOND) == 0
         start = end - (2 * SIZE if is_second_step else SIZE) * SECOND
         if (start, end) not in values:
             if not operator.is_named(start):
@@ -180,7 +179,7 @@ PLANTED = {
         (Stream, "needed_positions", lambda stream: stream.positions),
         "a wrong count",
     ),
-    "a gap is overlooked": ("a table", (OpenWindows, "why_not_whole", lambda *_: None), "a wrong count"),
+    "a gap is overlooked": ("a table", (Coverage, "why_incomplete", lambda *_: None), "a wrong count"),
     "a withheld window is not named": (
         "noise and a seal",
         (stream, "withheld_text", lambda *_: ""),

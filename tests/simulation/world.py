@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from panpriv_beam.clock import Clock
+from panpriv_beam.connectors.backlog import Partition
+from panpriv_beam.connectors.sink import Sink
+from panpriv_beam.connectors.stream_source import Messages, Recovery, StreamSource
 from panpriv_beam.errors import PanprivError, Unreachable
-from panpriv_beam.partitioning import wholeness
-from panpriv_beam.partitioning.wholeness import Doubt
-from panpriv_beam.partitioning.windows import SECOND
-from panpriv_beam.sinks.direct import Sink
-from panpriv_beam.sources.streams.source import Messages, Partition, Recovery, StreamSource
+from panpriv_beam.windowing import coverage
+from panpriv_beam.windowing.coverage import Gap
+from panpriv_beam.windowing.windows import SECOND, instant
 
 START = 1_709_546_400 * SECOND
 ACCIDENTS = ("kill", "stop", "outage", "no output", "full disk", "lost checkpoint", "retention", "more partitions")
@@ -107,11 +108,14 @@ class World(Clock):
 class Topic(StreamSource):
     """It is its own backlog. As from Kafka, a poll gives any part of what there is, in order within a partition."""
 
-    def __init__(self, world):
+    topics = ("visits",)
+
+    def __init__(self, world, parsing):
+        super().__init__(parsing, "a simulated topic")
         self._world, self._positions, self._furthest = world, {}, {}
         self.topic_ids = {"visits": "first"}
 
-    def backlog(self):
+    def backlog(self, cleaner):
         if self._world.has("outage"):
             raise Unreachable("The brokers do not answer.")
         return contextlib.nullcontext(self)
@@ -135,7 +139,7 @@ class Topic(StreamSource):
 
     def gaps(self, topic_ids, positions):
         lost = {each: first for each, first in self._world.first_offsets.items() if positions.get(each, first) < first}
-        return [Doubt(None, self.unread_until(lost), wholeness.DELETED)] if lost else []
+        return [Gap(None, self.unread_until(lost), coverage.DELETED)] if lost else []
 
     def open(self, positions, topic_ids, may_have_gaps):
         self.seek(positions)
@@ -198,14 +202,15 @@ class Output(Sink):
     def __init__(self, world):
         self._world, self.rows = world, []
 
-    def write_window(self, grid, is_only_grid, bounds, rows):
+    def write_rows(self, rows):
         world = self._world
         world.step()
         if not world.has("no output") or world.chance.random() < 0.2:
-            self.rows += [(row["statistic"], *bounds, row["value"], world.now()) for row in rows]
+            self.rows += [(row["statistic"], *_bounds_of(row), row["value"], world.now()) for row in rows]
         if world.has("no output"):
             raise PanprivError("The output does not answer.")
         world.step()
 
-    def write_letters(self, letters):
-        raise AssertionError("Every message is sound.")
+
+def _bounds_of(row):
+    return [instant("", row[edge]) for edge in ("window_start", "window_end")]

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import panpriv_beam as pp
-from panpriv_beam.cells.events import Events
-from panpriv_beam.cells.ids import Ids, canonical
+from panpriv_beam.events.events import Events
+from panpriv_beam.events.ids import Ids, canonical
 from panpriv_beam.sketches import byte_format
 from panpriv_beam.sketches.scope import Scope
 from tests.catalogue import NOISELESS, STATISTICS, estimates, fed

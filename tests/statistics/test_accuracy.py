@@ -7,7 +7,8 @@ import pytest
 
 import panpriv_beam as pp
 from benchmarks.cases import Measured, cases, distinct_case, filled, measure
-from panpriv_beam.cells import multipliers, noise
+from panpriv_beam.cells import multipliers
+from panpriv_beam.privacy import noise
 from panpriv_beam.sketches.scope import Scope
 
 SALTS = 250

@@ -11,12 +11,13 @@ import numpy as np
 import pytest
 
 import panpriv_beam as pp
-from panpriv_beam.cells import noise, wrapped
+from panpriv_beam.cells import wrapped
 from panpriv_beam.cells.count_sketch import CountSketch
 from panpriv_beam.cells.counters import Counters
-from panpriv_beam.cells.events import Events
 from panpriv_beam.cells.exact_counters import ExactCounters
-from panpriv_beam.cells.ids import Ids, canonical
+from panpriv_beam.events.events import Events
+from panpriv_beam.events.ids import Ids, canonical
+from panpriv_beam.privacy import noise
 from panpriv_beam.sketches import byte_format
 from panpriv_beam.sketches.scope import Scope
 from tests.catalogue import BOTH_NEIGHBORS, NOISELESS, STATISTICS, fed

@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import panpriv_beam as pp
-from panpriv_beam.cells.events import Events, Ids
+from panpriv_beam.connectors import estimates_file
+from panpriv_beam.events.events import Events
+from panpriv_beam.events.ids import Ids
 from panpriv_beam.mechanisms import discovery
-from panpriv_beam.sinks import estimates_file
 
 TEXTS = [
     "Köln",

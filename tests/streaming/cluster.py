@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psutil
 
-from panpriv_beam.connections.flink import ENDED, Cluster, FlinkJob
+from panpriv_beam.running.beam.flink import ENDED, Cluster, FlinkJob
 from tests.streaming import install
 from tests.streaming.servers import JAVA, free_port, running, wait_for
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import yaml
 
-from panpriv_beam.partitioning.windows import SECOND, iso
+from panpriv_beam.windowing.windows import SECOND, iso
 from tests.streaming import broker, install
 from tests.streaming.topics import Topics, job_running
 

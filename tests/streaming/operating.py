@@ -8,7 +8,7 @@ import threading
 import time
 from collections import Counter, defaultdict
 
-from panpriv_beam.connections.flink import FlinkJob
+from panpriv_beam.running.beam.flink import FlinkJob
 from tests.streaming import servers
 from tests.streaming.topics import Topics, job_running
 

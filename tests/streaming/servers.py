@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from panpriv_beam.sealing.secret import new_secret
+from panpriv_beam.privacy.secret import new_secret
 from tests import isolation
 from tests.streaming import install
 

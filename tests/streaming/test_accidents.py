@@ -46,7 +46,7 @@ def test_the_broker_is_down_as_a_window_closes_and_partitions_are_then_added(eit
     either.wait_past(first, run)
     with either.turn:
         with either.kafka.down():
-            time.sleep(20)  # Longer than a question to the brokers may take.
+            time.sleep(20)  # Longer than a query to the brokers may take.
         either.topics.add_partitions(8)
     if either.flink:
         assert "Partitions were added" in either.ended(run, 2)

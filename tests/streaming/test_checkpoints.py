@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import panpriv_beam as pp
-from panpriv_beam.cells import hashing
-from panpriv_beam.cells.events import Events
-from panpriv_beam.cells.ids import Ids, canonical
+from panpriv_beam.aggregation.store import sharding_of
+from panpriv_beam.events.events import Events
+from panpriv_beam.events.ids import Ids, canonical
 from panpriv_beam.jobs.job import load_job
-from panpriv_beam.partitioning.cell_shard import CellShard
+from panpriv_beam.privacy import hashing
 from panpriv_beam.sketches import byte_format
 from tests.streaming import servers, traces
 
@@ -60,7 +60,7 @@ def test_two_checkpoints_show_who_came_unless_they_are_sealed(operator, secret):
 
     run = operator.start(job)
     checkpoints = [checkpoint_after(["first"] * 4, 4), checkpoint_after(VISITORS, 4 + len(VISITORS))]
-    (newborn,) = CellShard.newborn(load_job(job).grids["users"], 0, 0).accumulators
+    (newborn,) = sharding_of(load_job(job).plan_of["users"]).newborn(0, 0).sketches
     before, after = (stored_cells(each, bool(secret), len(newborn.to_bytes())) for each in checkpoints)
     named = named_from(before ^ after)
     of_visitors = len(named & set(VISITORS)) / len(VISITORS)

@@ -36,7 +36,7 @@ def test_a_kill_in_the_middle_of_a_window_loses_nothing_and_the_state_is_sealed_
     here.assert_whole_and_once()
 
 
-def test_several_questions_over_tls_with_dead_letters_files_and_metrics(here):
+def test_several_queries_over_tls_with_dead_letters_files_and_metrics(here):
     port, topics = servers.free_port(), here.topics
     statistics = STATISTICS | {"slow": STATISTICS["ticks"] | {"window": {"size": "4s"}}}
     job = here.job(
@@ -71,7 +71,7 @@ def test_a_backlog_too_large_for_memory_is_read_in_passes(here):
     for second in [*range(0, 90, 2), *range(89, 0, -2)]:
         here.send(["tick"] * (second + 1), first + second)
     (here.folder / "job.yaml").write_text(json.dumps(here.job(True, {"offsets": "earliest"})))
-    program = "from panpriv_beam.running.here import stream_life as life; life.MOST_BYTES = 100_000\n"
+    program = "from panpriv_beam.running.local import stream_life as life; life.MOST_BYTES = 100_000\n"
     command = [sys.executable, "-c", program + "from panpriv_beam.cli import command; command()", "run", "job.yaml"]
     with servers.running(command, here.folder / "run.log", folder=here.folder) as run:
         here.wait(lambda: len(here.published()) == 45, "every window", run)

@@ -2,7 +2,7 @@
 
 import time
 
-from panpriv_beam.connections.kafka_client import SECONDS
+from panpriv_beam.connectors.kafka.kafka_client import SECONDS
 from tests.streaming import broker
 from tests.streaming.operating import Operator
 
@@ -16,7 +16,7 @@ def test_no_window_closes_while_one_broker_of_two_cannot_be_reached(tmp_path):
         with links[1].cut():
             first = operator.next_window()
             operator.send(["tick"] * 56, first + 0.5)
-            time.sleep(2 * SECONDS + 6)  # One question that was asked after the window's end has timed out by then.
+            time.sleep(2 * SECONDS + 6)  # One query that was asked after the window's end has timed out by then.
             assert operator.published() == {}
             operator.said(run, "the brokers do not answer")
         operator.wait_past(first, run)

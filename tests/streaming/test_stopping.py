@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from panpriv_beam.partitioning.windows import SECOND, iso
+from panpriv_beam.windowing.windows import SECOND, iso
 from tests.streaming.operating import DAY, SIZE, keep_clear_of_the_end
 
 OLD, NEW = "${OTHER_SECRET}", "${PANPRIV_SECRET}"

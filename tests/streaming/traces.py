@@ -5,8 +5,8 @@ import base64
 import numpy as np
 import pyarrow as pa
 
-from panpriv_beam.cells import hashing
-from panpriv_beam.sealing.secret import key_of
+from panpriv_beam.privacy import hashing
+from panpriv_beam.privacy.secret import key_of
 from tests.streaming import servers
 
 

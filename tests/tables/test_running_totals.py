@@ -11,16 +11,15 @@ import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 
 import panpriv_beam as pp
-from panpriv_beam.partitioning import slot
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.kinds import released
-from panpriv_beam.partitioning.message import Message
-from panpriv_beam.partitioning.running_totals import carried
-from panpriv_beam.partitioning.steps import windows_from
-from panpriv_beam.partitioning.table_shard import TableShard
+from panpriv_beam.aggregation.message import Message
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.release import release
+from panpriv_beam.aggregation.store import WindowStore, sharding_of
 from panpriv_beam.tables import steps
 from panpriv_beam.tables.noises import Noise
 from panpriv_beam.tables.table import Table
+from panpriv_beam.transforms import timer_bucket
+from panpriv_beam.windowing.timeline import Timeline
 from tests.pipelines import collect, seconds
 from tests.running.nights import guarantee_file, write_day
 
@@ -28,45 +27,46 @@ EXACT = {"type": "distinct_count", "epsilon": 1e6, "pan_private": False}
 CAP, KEYS = 4, tuple("abcd")
 
 
-def grid_of(statistic, count, **settings):
-    return Grid({"it": statistic}, windows=windows_from({"size": f"{count}m", "every": "1m"}), **settings)
+def plan_of(statistic, count, **settings):
+    return Plan({"it": statistic}, timeline=Timeline.parse({"size": f"{count}m", "every": "1m"}), **settings)
 
 
-def increases(grid, events, read_again_at):
+def increases(plan, events, read_again_at):
     """Of one ID. Each event has a key, an amount, its step and the step before whose release it arrives."""
-    count, columns = grid.steps.most, grid.statistics["it"].table_plan.measure.columns
+    count, columns = plan.timeline.windows.most, plan.statistics["it"].table_mechanism.measure.columns
 
     def deliver(shard, some):
         for key, amount, step, _ in some:
             rows = Table.of(np.ones(1, np.uint64), key, np.full((columns, 1), amount))
-            shard.add(grid, Message(0, 0, tables=[rows._replace(steps=np.array([step], np.int32))]))
+            shard.add(Message(0, 0, tables=[rows._replace(steps=np.array([step], np.int32))]))
 
-    shard = TableShard.newborn(grid, count - 1, 0)
+    shard = sharding_of(plan).newborn(count - 1, 0)
     for step in range(count):
         if step in read_again_at:
-            shard = TableShard.newborn(grid, count - 1, 0)
+            shard = sharding_of(plan).newborn(count - 1, 0)
             deliver(shard, [each for each in events if each[3] < step])
         deliver(shard, [each for each in events if each[3] == step])
-        plan, table = grid.statistics["it"].table_plan, shard.tables[0].whole()
-        sums = shard._sums(grid, "it", table, step)
+        mechanism, table = plan.statistics["it"].table_mechanism, shard.tables[0].whole()
+        sums = shard._increase("it", table, step)
         yield from (
-            (step - plan.step_before(step), key, value) for key, value in zip(sums.keys, sums.totals[0], strict=True)
+            (step - mechanism.step_before(step), key, value)
+            for key, value in zip(sums.keys, sums.totals[0], strict=True)
         )
-        shard.pass_step(step)
+        shard.steps_done = step + 1
 
 
 def worst_change(statistic, most, count, trials=150):
     """As a share of what the noise allows for: in total, and under one key."""
-    grid, random, worst = grid_of(statistic, count, keys=KEYS, keys_per_id=most), np.random.default_rng(3), 0
-    plan = grid.statistics["it"].table_plan
+    plan, random, worst = plan_of(statistic, count, keys=KEYS, keys_per_id=most), np.random.default_rng(3), 0
+    mechanism = plan.statistics["it"].table_mechanism
     for _ in range(trials):
         times = np.sort(random.integers(0, count, (random.integers(1, 9), 2)), axis=1).tolist()
         events = [(int(random.integers(4)), int(random.integers(1, CAP + 1)), *each) for each in times]
-        changes = list(increases(grid, events, set(random.integers(0, count, 3).tolist())))
-        total = sum(abs(value) for _, _, value in changes) * 1024 / plan.noises.by_block[0].spread
+        changes = list(increases(plan, events, set(random.integers(0, count, 3).tolist())))
+        total = sum(abs(value) for _, _, value in changes) * 1024 / mechanism.noises.by_block[0].spread
         by_key = Counter()
         for span, key, value in changes:
-            by_key[span, key] += value / plan.measure.running_cap
+            by_key[span, key] += value / mechanism.measure.running_cap
         worst = max(worst, total, *by_key.values())
     return worst
 
@@ -88,28 +88,28 @@ def test_that_fails_if_a_second_reading_trusts_its_own_order_of_keys(monkeypatch
     assert worst_change(pp.CroppedSum(epsilon=1, cap=CAP, pan_private=False), 1, 5) > 1.2
 
 
-def empty_window(grid):
-    shard, earlier = TableShard.newborn(grid, grid.steps.most - 1, 0), {}
-    for step in range(grid.steps.most):
-        (results,) = released(grid, step, [shard], None, Counter())
-        yield [result.estimates[0] for result in carried(grid, results, earlier)]
+def empty_window(plan):
+    store, earlier = WindowStore(sharding_of(plan)), {}
+    for step in range(plan.timeline.windows.most):
+        (results,) = release(store.sharding, store.finish(step, False, Counter()), None, earlier)
+        yield [result.estimates[0] for result in results]
 
 
 @pytest.mark.parametrize(("count", "most", "keys"), [(24, 7, 400), (1440, 26, 40)])
 def test_the_error_of_every_step_is_as_stated(count, most, keys):
-    grid = grid_of(
+    plan = plan_of(
         pp.DistinctCount(epsilon=1, pan_private=False), count, keys=tuple(map(str, range(keys))), chosen_shards=1
     )
-    value, stderr, low, high, _ = np.array(list(empty_window(grid))).T
-    assert stderr.max() == pytest.approx(grid.statistics["it"].stderr(0)) and stderr.max() <= most
+    value, stderr, low, high, _ = np.array(list(empty_window(plan))).T
+    assert stderr.max() == pytest.approx(plan.statistics["it"].stderr(0)) and stderr.max() <= most
     assert ((low <= 0) & (high >= 0)).mean() >= 0.9 and 0.8 < (value / stderr).std() < 1.2
 
 
 def test_that_fails_if_the_noise_is_larger(monkeypatch):
     draw = Noise.draw
     monkeypatch.setattr(Noise, "draw", lambda self, size: 2 * draw(self, size))
-    grid = grid_of(pp.DistinctCount(epsilon=1, pan_private=False), 24, keys=tuple(map(str, range(99))), chosen_shards=1)
-    _, _, low, high, _ = np.array(list(empty_window(grid))).T
+    plan = plan_of(pp.DistinctCount(epsilon=1, pan_private=False), 24, keys=tuple(map(str, range(99))), chosen_shards=1)
+    _, _, low, high, _ = np.array(list(empty_window(plan))).T
     assert ((low <= 0) & (high >= 0)).mean() < 0.9
 
 
@@ -201,7 +201,7 @@ def test_in_a_stream_a_late_event_counts_in_a_later_step(secret, monkeypatch, bo
     def at(time, users):
         return [{"user": user, "at": time} for user in users]
 
-    monkeypatch.setattr(slot, "IDLE_TURNS", 1)
+    monkeypatch.setattr(timer_bucket, "IDLE_TURNS", 1)
     stream = Stream().add_elements(at(1, range(10))).advance_watermark_to(21).add_elements(at(2, range(5, 15)))
     stream = (
         stream.advance_watermark_to(45)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from panpriv_beam.cells import hashing
+from panpriv_beam.privacy import hashing
 from panpriv_beam.tables import packing
 from panpriv_beam.tables.table import Bound, Table, compact
 

@@ -11,11 +11,11 @@ import pytest
 from dp_accounting.pld import privacy_loss_distribution as pld
 
 import panpriv_beam as pp
-from panpriv_beam.cells import noise
-from panpriv_beam.cells.events import Events
-from panpriv_beam.cells.ids import Ids
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.table_rows import bound_of
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.table_rows import bound_of
+from panpriv_beam.events.events import Events
+from panpriv_beam.events.ids import Ids
+from panpriv_beam.privacy import noise
 from panpriv_beam.tables import measures, table
 from panpriv_beam.tables.noises import Noise
 
@@ -35,12 +35,12 @@ TABLES = {
 }
 
 
-def exact_sums(grid, events):
-    plan, parts = grid.statistics["it"].table_plan, []
+def exact_sums(plan, events):
+    mechanism, parts = plan.statistics["it"].table_mechanism, []
     for user, key, amount, side in events:
-        rows, counted = plan.rows_of(Events(Ids(pa.array([user])), np.array([amount]), np.array([key]), side), 0)
+        rows, counted = mechanism.rows_of(Events(Ids(pa.array([user])), np.array([amount]), np.array([key]), side), 0)
         parts.append(rows if counted is None else rows.take(counted))
-    sums = plan.sums_of(table.compact(parts, bound_of(grid)))
+    sums = mechanism.sums_of(table.compact(parts, bound_of(plan)))
     return Counter(
         dict(zip(zip(sums.ids.tolist(), sums.keys.tolist(), strict=True), sums.totals[0].tolist(), strict=True))
     )
@@ -48,20 +48,24 @@ def exact_sums(grid, events):
 
 def worst_loss(statistic, most):
     """Epsilon for Laplace noise, or the share of ρ for Gaussian, that one ID's events can cost."""
-    grid = Grid({"it": statistic}, tuple("abcd"), keys_per_id=most)
-    plan, random = grid.statistics["it"].table_plan, np.random.default_rng(0)
-    edges, others, worst = np.cumsum([block.size for block in plan.measure.blocks]), [(0, 1, 2, 0), (9, 1, 5, 1)], 0
-    before = exact_sums(grid, others)
+    plan = Plan({"it": statistic}, tuple("abcd"), keys_per_id=most)
+    mechanism, random = plan.statistics["it"].table_mechanism, np.random.default_rng(0)
+    edges, others, worst = (
+        np.cumsum([block.size for block in mechanism.measure.blocks]),
+        [(0, 1, 2, 0), (9, 1, 5, 1)],
+        0,
+    )
+    before = exact_sums(plan, others)
     amounts = [-(2**62), -7, -1, 0, 1, 2, 3, 20, 2**62]
     steady = [[(5, key, amount, side) for key in range(4) for side in (0, 1)] for amount in amounts]
     mixed = [[(5, random.integers(4), random.choice(amounts), random.integers(2)) for _ in range(6)] for _ in range(20)]
     for events in steady + mixed:
-        after, loss = exact_sums(grid, others + events), 0
+        after, loss = exact_sums(plan, others + events), 0
         for place in {*before, *after}:
             block = min(int(np.searchsorted(edges, place[0], "right")), len(edges) - 1)
-            added, change = plan.noises.by_block[block], abs(after[place] - before[place])
-            nodes = plan.measure.blocks[block].sensitivity if place[0] >= edges[-1] else 1  # One on each level.
-            cost = Fraction(change**2, 2) / Fraction(plan.rho) if plan.rho else change
+            added, change = mechanism.noises.by_block[block], abs(after[place] - before[place])
+            nodes = mechanism.measure.blocks[block].sensitivity if place[0] >= edges[-1] else 1  # One on each level.
+            cost = Fraction(change**2, 2) / Fraction(mechanism.rho) if mechanism.rho else change
             loss += nodes * cost * Fraction(noise.SCALE_UNIT, added.spread)
         worst = max(worst, loss)
     return worst
@@ -111,14 +115,14 @@ def test_its_draws_follow_its_tail():
     assert any(abs((draws >= least).mean() - Noise(True, 7000).tail(least)) > 0.012 for least in range(-6, 7))
 
 
-def chance_of_own_key(plan, threshold):
-    added = plan.noises.by_block[0]
+def chance_of_own_key(mechanism, threshold):
+    added = mechanism.noises.by_block[0]
     spread = added.spread / noise.SCALE_UNIT
     weights = {
         z: math.exp(-z * z / (2 * spread) if added.is_gaussian else -abs(z) / spread) for z in range(-9000, 9000)
     }
     return (
-        plan.needs.keys_per_id
+        mechanism.needs.keys_per_id
         * math.fsum(w for z, w in weights.items() if 1 + z >= threshold)
         / math.fsum(weights.values())
     )
@@ -126,16 +130,16 @@ def chance_of_own_key(plan, threshold):
 
 @pytest.mark.parametrize(("most", "epsilon"), list(itertools.product([1, 3, 10], [0.3, 1, 8])))
 def test_one_ids_own_keys_appear_with_a_chance_of_delta_at_most(most, epsilon):
-    grid = Grid(
+    plan = Plan(
         {"it": pp.DistinctCount(epsilon=epsilon, delta=1e-6, pan_private=False)}, keys_per_id=most, finds_keys=True
     )
-    plan = grid.statistics["it"].table_plan
-    assert chance_of_own_key(plan, plan.noises.threshold) <= plan.keys_delta
-    assert chance_of_own_key(plan, plan.noises.threshold - 1) > plan.keys_delta
-    if plan.rho:
-        sigma = math.sqrt(plan.noises.by_block[0].variance)
+    mechanism = plan.statistics["it"].table_mechanism
+    assert chance_of_own_key(mechanism, mechanism.noises.threshold) <= mechanism.keys_delta
+    assert chance_of_own_key(mechanism, mechanism.noises.threshold - 1) > mechanism.keys_delta
+    if mechanism.rho:
+        sigma = math.sqrt(mechanism.noises.by_block[0].variance)
         loss = pld.from_discrete_gaussian_mechanism(sigma, value_discretization_interval=1e-3).self_compose(most)
-        assert loss.get_epsilon_for_delta(1e-6 - plan.keys_delta) <= epsilon
+        assert loss.get_epsilon_for_delta(1e-6 - mechanism.keys_delta) <= epsilon
 
 
 def job_with(statistic, **settings):
@@ -156,13 +160,13 @@ def test_the_audit_passes_sound_tables():
 
 
 @pytest.mark.parametrize(
-    ("owner", "name", "broken", "attack"),
+    ("shard_key", "name", "broken", "attack"),
     [
         (Noise, "threshold", lambda self, _: 12, "key_finding"),
         (Noise, "draw", lambda self, size: noise.laplace(1500, size), "release_noise"),
         (Noise, "draw", lambda self, size: np.zeros(size, int), "state_then_release"),
     ],
 )
-def test_the_audit_fails_broken_ones(owner, name, broken, attack, monkeypatch):
-    monkeypatch.setattr(owner, name, broken)
+def test_the_audit_fails_broken_ones(shard_key, name, broken, attack, monkeypatch):
+    monkeypatch.setattr(shard_key, name, broken)
     assert not pp.audit(FINDING)["statistics"]["it"][attack]["passed"]

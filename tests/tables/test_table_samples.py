@@ -10,8 +10,8 @@ import yaml
 
 import panpriv_beam as pp
 from panpriv_beam.jobs.job import load_job
-from panpriv_beam.running.here.checkpoint import Checkpoint
-from panpriv_beam.running.here.open_windows import OpenWindows
+from panpriv_beam.running.local.checkpoint import Checkpoint
+from panpriv_beam.running.local.open_windows import OpenWindows
 from tests.command_line import ROOT
 
 
@@ -34,9 +34,9 @@ def test_the_running_total_goes_on(panpriv):
 
 def test_the_checkpoint_has_its_offsets_and_its_counts():
     job = load_job(yaml.safe_load(Path("tables.yaml").read_text()) | {"shards": 1})
-    questions = [OpenWindows(grid, 2**20) for _, grid in job.questions]
-    (positions,) = Checkpoint("stream.checkpoint", job.seal, "sample").restore(questions)
+    queries = [OpenWindows(query, 2**20) for query in job.queries]
+    (positions,) = Checkpoint("stream.checkpoint", job.seal, "sample").restore(queries)
     assert list(positions.values()) == [30]
-    for question in questions:
-        (results,) = question.release(question.grid.sharing_state(*question.shards).start, None, [], Counter())
+    for query in queries:
+        (results,) = query.release(query.plan.timeline.steps_of(*query.store.windows).start, None, [], Counter())
         assert results[-1].estimates[0][0] == 30

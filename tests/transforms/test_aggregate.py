@@ -15,12 +15,14 @@ from apache_beam.transforms import trigger
 from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows, TimestampedValue
 
 import panpriv_beam as pp
-from panpriv_beam.partitioning import bundle_sums
-from panpriv_beam.partitioning.cell_shard import CellShard
-from panpriv_beam.partitioning.fields import Fields
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.windows import Windows
+from panpriv_beam.aggregation import bundle_sums
+from panpriv_beam.aggregation.cell_shard import CellShard
+from panpriv_beam.aggregation.fields import Fields
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.store import sharding_of
 from panpriv_beam.transforms.route import Route
+from panpriv_beam.windowing.timeline import Timeline
+from panpriv_beam.windowing.windows import Windows
 from tests.catalogue import STATISTICS
 from tests.pipelines import assert_near, collect, seconds
 
@@ -144,25 +146,27 @@ def test_without_start_and_end_the_guarantee_says_what_is_public():
     assert "holds any event at all is public" in str(aggregate.guarantees["distinct_count"])
 
 
-def test_one_event_reaches_every_owner_whatever_its_id():
-    grid = Grid({"users": USERS}, ("a", "b"), windows=Windows.parse("1s"), chosen_shards=3)
+def test_one_event_reaches_every_shard_key_whatever_its_id():
+    plan = Plan({"users": USERS}, ("a", "b"), timeline=Timeline(Windows.parse("1s")), chosen_shards=3)
     for event in ({"u": 1, "k": "a", "n": 1}, {"u": 2, "k": "unlisted", "n": 1}, {"u": 3, "k": "b", "n": 0}):
-        each = bundle_sums.BundleSums(grid, Fields("u", "n", "k", lambda _: 7), 0)
+        each = bundle_sums.BundleSums(sharding_of(plan), Fields("u", "n", "k", lambda _: 7), 0)
         messages = [*each.add([event], None, None), *each.flush()]
-        assert [(message.window, message.owner) for message in messages] == [(7, owner) for owner in range(6)]
+        assert [(message.window, message.shard_key) for message in messages] == [
+            (7, shard_key) for shard_key in range(6)
+        ]
 
 
 @pytest.mark.parametrize("name", ["deletions", "sum_expected", "frequencies"])
 def test_the_cells_are_the_same_from_one_bundle_or_two_hundred(name):
-    grid, table = Grid({name: STATISTICS[name]}), pa.table({"user": np.arange(2000) % 700})
-    newborn, results = CellShard.newborn(grid, 0, 0).accumulators[0], []
+    plan, table = Plan({name: STATISTICS[name]}), pa.table({"user": np.arange(2000) % 700})
+    newborn, results = sharding_of(plan).newborn(0, 0).sketches[0], []
     for bundles in (1, 200):
-        shard = CellShard(0, 0, [newborn.copy()])
+        shard = CellShard(sharding_of(plan), 0, 0, [newborn.copy()])
         for batch in table.to_batches(2000 // bundles):
-            each = bundle_sums.BundleSums(grid, Fields("user", None, None, None), 0)
+            each = bundle_sums.BundleSums(sharding_of(plan), Fields("user", None, None, None), 0)
             for message in [*each.add(batch, None, None), *each.flush()]:
-                shard.add(grid, message)
-        results.append(shard.accumulators[0].to_bytes())
+                shard.add(message)
+        results.append(shard.sketches[0].to_bytes())
     assert results[0] == results[1] != newborn.to_bytes()
 
 
@@ -203,7 +207,7 @@ def test_two_worker_processes_draw_different_noise():
 
 def test_a_dofn_keeps_nothing_of_a_finished_bundle():
     def after(rows):
-        dofn = Route(Grid({"users": USERS}), Fields(None, None, None, None), 0, False)
+        dofn = Route(sharding_of(Plan({"users": USERS})), Fields(None, None, None, None), 0, False)
         dofn.start_bundle()
         for row in rows:
             dofn.process(row)
@@ -215,8 +219,8 @@ def test_a_dofn_keeps_nothing_of_a_finished_bundle():
 
 def test_memory_is_bounded_however_large_the_bundle(monkeypatch):
     monkeypatch.setattr(bundle_sums, "HELD_BYTES", 2**21)
-    grid = Grid({"users": pp.DistinctCount(epsilon=1, expected=10**6)}, windows=Windows.parse("1s"))
-    each, sent = bundle_sums.BundleSums(grid, Fields("user", None, None, "at"), 0), 0
+    plan = Plan({"users": pp.DistinctCount(epsilon=1, expected=10**6)}, timeline=Timeline(Windows.parse("1s")))
+    each, sent = bundle_sums.BundleSums(sharding_of(plan), Fields("user", None, None, "at"), 0), 0
     tracemalloc.start()
     for part in range(60):
         table = pa.table({"user": np.arange(50_000) + part * 50_000, "at": np.arange(50_000) % 10})
@@ -229,8 +233,8 @@ def test_memory_is_bounded_however_large_the_bundle(monkeypatch):
 
 def test_too_many_windows_in_the_data_are_refused():
     keys = tuple(map(str, range(50_000)))
-    grid = Grid({"users": USERS}, keys, windows=Windows.parse("1s"))
-    each = bundle_sums.BundleSums(grid, Fields("at", None, "at", "at"), 0)
+    plan = Plan({"users": USERS}, keys, timeline=Timeline(Windows.parse("1s")))
+    each = bundle_sums.BundleSums(sharding_of(plan), Fields("at", None, "at", "at"), 0)
     with pytest.raises(pp.PanprivError, match="keys × windows"):
         list(each.add(pa.table({"at": np.arange(10_000)}), None, None))
 

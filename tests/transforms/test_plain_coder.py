@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import panpriv_beam as pp
-from panpriv_beam.partitioning.message import SealedMessage
-from panpriv_beam.partitioning.shard import Result
+from panpriv_beam.aggregation.message import SealedMessage
+from panpriv_beam.aggregation.result import Result
 from panpriv_beam.transforms.plain_coder import PlainCoder
 
 SCALARS = st.none() | st.booleans() | st.integers(-(2**63), 2**63 - 1) | st.floats(allow_nan=False) | st.binary()

@@ -1,4 +1,4 @@
-"""Streaming owners on the local runner. tests/streaming runs them on Flink."""
+"""Streaming shard_keys on the local runner. tests/streaming runs them on Flink."""
 
 import apache_beam as beam
 import pytest
@@ -6,9 +6,9 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
 
 import panpriv_beam as pp
-from panpriv_beam.partitioning import slot
-from panpriv_beam.partitioning.cell_shard import CellShard
-from panpriv_beam.partitioning.grid import Grid
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.store import sharding_of
+from panpriv_beam.transforms import timer_bucket
 from tests.pipelines import assert_near, collect, seconds
 
 USERS = pp.DistinctCount(epsilon=8, expected=200)
@@ -16,7 +16,7 @@ USERS = pp.DistinctCount(epsilon=8, expected=200)
 
 @pytest.fixture(autouse=True)
 def short_tail(monkeypatch):
-    monkeypatch.setattr(slot, "IDLE_TURNS", 3)
+    monkeypatch.setattr(timer_bucket, "IDLE_TURNS", 3)
 
 
 def at(time, users):
@@ -78,7 +78,7 @@ def test_two_aggregates_of_one_stream_both_fire_on_fn_api_runner():
 
 
 def test_state_from_other_settings_is_refused():
-    grid = Grid({"users": USERS})
-    stored = CellShard.newborn(grid, 0, 0).stored(grid)
+    plan = Plan({"users": USERS})
+    stored = sharding_of(plan).newborn(0, 0).stored()
     with pytest.raises(pp.PanprivError, match="other settings"):
-        CellShard.opened(Grid({"users": pp.DistinctCount(epsilon=8, expected=200, salt=1)}), 0, 0, stored)
+        sharding_of(Plan({"users": pp.DistinctCount(epsilon=8, expected=200, salt=1)})).opened(0, 0, stored)

@@ -8,11 +8,11 @@ import pyarrow as pa
 
 from panpriv_beam.cells import wrapped
 from panpriv_beam.cells.counters import MAX_CAP, Counters
-from panpriv_beam.cells.events import Events
 from panpriv_beam.cells.exact_counters import ExactCounters
-from panpriv_beam.cells.ids import Ids, canonical
 from panpriv_beam.cells.tally import Updates
 from panpriv_beam.cells.wrapped import Wrapped
+from panpriv_beam.events.events import Events
+from panpriv_beam.events.ids import Ids, canonical
 from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.sketches.statistic import Statistic
 

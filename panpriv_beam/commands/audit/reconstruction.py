@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from panpriv_beam.cells import noise
 from panpriv_beam.commands.audit.canaries import Canaries
+from panpriv_beam.privacy import noise
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.statistics.registry import load
 

@@ -13,46 +13,48 @@ import numpy as np
 import pyarrow as pa
 from scipy import special
 
-from panpriv_beam.cells import noise
-from panpriv_beam.cells.events import Events
-from panpriv_beam.cells.ids import Ids
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.release import release
+from panpriv_beam.aggregation.table_shard import TableShard, TableSharding
 from panpriv_beam.commands.audit.membership import epsilon_at_least
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.kinds import released
-from panpriv_beam.partitioning.table_rows import TableRows
-from panpriv_beam.partitioning.table_shard import TableShard
-from panpriv_beam.sealing.seal import Seal
+from panpriv_beam.commands.audit.snapshots import at_rest
+from panpriv_beam.events.events import Events
+from panpriv_beam.events.ids import Ids
+from panpriv_beam.privacy import noise
+from panpriv_beam.privacy.seal import Seal
+from panpriv_beam.tables.table import Table
 
 _KEYS, _LONE_KEYS, _LARGE = 8000, 40_000, 2**40
 _SNAPSHOTS = 20
 
 
-def attack_release(name: str, grid: Grid, risk: float) -> tuple[float, int]:
+def attack_release(name: str, plan: Plan, risk: float) -> tuple[float, int]:
     """Guesses that a canary came if the noisy sums under its keys are high. With δ, that many hits are allowed for."""
-    plan = grid.statistics[name].table_plan
-    each = 2 * plan.needs.keys_per_id
+    mechanism = plan.statistics[name].table_mechanism
+    each = 2 * mechanism.needs.keys_per_id
     trials = max(_KEYS // each, 200)
     world = noise.uniform(2, trials) == 1
     ids = np.repeat(np.arange(trials), each)
     keys = np.flatnonzero(world[ids])
-    listed = dataclasses.replace(grid, keys=tuple(map(str, range(ids.size))), finds_keys=False)
-    (shard,) = _shards_of_canaries(name, listed, ids[keys], keys, None)
-    sums = plan.sums_of(shard.tables[0].whole())
-    noisy = np.array([values[0] for _, values in plan.without_threshold().noised(sums, ids.size)]).reshape(trials, each)
-    most = plan.measure.blocks[0].sensitivity
+    listed = dataclasses.replace(plan, keys=tuple(map(str, range(ids.size))), finds_keys=False)
+    sums = mechanism.sums_of(_shard_of_canaries(name, listed, ids[keys], keys).tables[0].whole())
+    noisy = np.array([values[0] for _, values in mechanism.without_threshold().noised(sums, ids.size)]).reshape(
+        trials, each
+    )
+    most = mechanism.measure.blocks[0].sensitivity
     scores = noisy.clip(0, most).sum(axis=1), noisy.sum(axis=1)
     guesses = [score > level * most * each / 2 for score in scores for level in (0.4, 0.9, 1.4)]
-    delta = grid.guarantees[name].delta
+    delta = plan.guarantees[name].delta
     return max(epsilon_at_least(world, guess, risk, delta) for guess in guesses), trials
 
 
-def measure_noise(name: str, grid: Grid, risk: float) -> tuple[float, int]:
+def measure_noise(name: str, plan: Plan, risk: float) -> tuple[float, int]:
     """The epsilon that the spread of an empty table's release stands for, at least."""
-    plan, guarantee = grid.statistics[name].table_plan, grid.guarantees[name]
-    empty = plan.sums_of(TableShard.newborn(_alone(name, grid), 0, 0).tables[0].whole())
-    sizes = np.abs([values[0] for _, values in plan.without_threshold().noised(empty, _KEYS)])
-    block, times = plan.measure.blocks[0], plan.needs.keys_per_id * (2 if plan.block > 1 else 1)
-    times *= sum(each.weight for each in plan.measure.blocks)
+    mechanism, guarantee = plan.statistics[name].table_mechanism, plan.guarantees[name]
+    empty = mechanism.sums_of(Table.empty(mechanism.measure.columns))
+    sizes = np.abs([values[0] for _, values in mechanism.without_threshold().noised(empty, _KEYS)])
+    block, times = mechanism.measure.blocks[0], mechanism.needs.keys_per_id * (2 if mechanism.block > 1 else 1)
+    times *= sum(each.weight for each in mechanism.measure.blocks)
     if guarantee.rho:
         sigma = math.sqrt(times * block.squared / (2 * guarantee.rho * block.weight))
         edge = math.ceil(sigma)
@@ -66,48 +68,43 @@ def measure_noise(name: str, grid: Grid, risk: float) -> tuple[float, int]:
     return guarantee.epsilon * math.log(most) / math.log(max(needed, 1e-300)), _KEYS
 
 
-def attack_keys(name: str, grid: Grid, risk: float) -> dict[str, Any]:
+def attack_keys(name: str, plan: Plan, risk: float) -> dict[str, Any]:
     """Counts the canaries that have a key of their own published."""
-    each = 2 * grid.keys_per_id
+    each = 2 * plan.keys_per_id
     ids = np.repeat(np.arange(max(_LONE_KEYS // each, 200)), each)
     labels = pa.array(np.arange(ids.size)).cast(pa.string())
-    shards = _shards_of_canaries(name, grid, ids, np.arange(ids.size), labels)
-    (results,) = released(_alone(name, grid), 0, shards, None, Counter())
+    shard = _shard_of_canaries(name, plan, ids, np.arange(ids.size), labels)
+    (results,) = release(shard.sharding, [shard.finished(0, False, Counter())], None, {})
     shown, trials = len({ids[int(result.key)] for result in results if result.key}), int(ids[-1]) + 1
     least = float(special.betaincinv(shown, trials - shown + 1, risk)) if shown else 0.0
-    claimed = grid.guarantees[name].keys_delta
+    claimed = plan.guarantees[name].keys_delta
     return {"claimed_delta": claimed, "measured_delta": least, "trials": trials, "passed": least <= claimed}
 
 
-def attack_two_snapshots(name: str, grid: Grid, seal: Seal | None) -> dict[str, Any]:
+def attack_two_snapshots(name: str, plan: Plan, seal: Seal | None) -> dict[str, Any]:
     """Looks for a visitor's row in the later of two stored copies, and for a change of length."""
-    alone = dataclasses.replace(_alone(name, grid), seal=seal)
-    named = 0
+    labels, named = pa.array(["key"]) if plan.finds_keys else None, 0
     for visitor in range(_SNAPSHOTS):
-        labels = pa.array(["key"]) if grid.finds_keys else None
-        (shard,) = _shards_of_canaries(name, grid, np.array([visitor]), np.zeros(1, int), labels)
-        before, after = (
-            b"".join(each) if isinstance(each, list) else each
-            for each in (TableShard.newborn(alone, 0, 0).stored(alone), shard.stored(alone))
-        )
+        shard = _shard_of_canaries(name, plan, np.array([visitor]), np.zeros(1, int), labels, seal)
+        before, after = at_rest(shard.sharding.newborn(0, 0)), at_rest(shard)
         named += len(before) != len(after) or shard.tables[0].whole().ids.tobytes() in after
     numbers = {"visitors_named": named / _SNAPSHOTS, "others_named": 0.0, "trials": _SNAPSHOTS}
     return numbers | {"sealed": seal is not None, "succeeded": named > 0, "passed": not (named and seal)}
 
 
-def _alone(name: str, grid: Grid) -> Grid:
-    given = {name: grid.given[name]}
-    return Grid(given, grid.keys, chosen_shards=1, keys_per_id=grid.keys_per_id, finds_keys=grid.finds_keys)
-
-
-def _shards_of_canaries(
-    name: str, grid: Grid, ids: np.ndarray, keys: np.ndarray, labels: pa.Array | None
-) -> list[TableShard]:
-    alone = dataclasses.replace(_alone(name, grid), keys_per_id=grid.statistics[name].scope.keys_per_id)
-    rows, shard = TableRows(alone), TableShard.newborn(alone, 0, 0)
-    for side in range(alone.inputs_needed):
+def _shard_of_canaries(
+    name: str, plan: Plan, ids: np.ndarray, keys: np.ndarray, labels: pa.Array | None = None, seal: Seal | None = None
+) -> TableShard:
+    """Of that statistic alone, in one window and one shard."""
+    most = plan.statistics[name].scope.keys_per_id
+    given = {name: plan.given[name]}
+    sharding = TableSharding(
+        Plan(given, plan.keys, finds_keys=plan.finds_keys, keys_per_id=most, chosen_shards=1, seal=seal)
+    )
+    gatherer, shard = sharding.gatherer(), sharding.newborn(0, 0)
+    for side in range(sharding.plan.inputs_needed):
         events = Events(Ids(pa.array(ids)), np.full(ids.size, _LARGE), keys, side, labels)
-        rows.add(events, None, [(0, slice(0, ids.size), range(1))])
-    for message in rows.messages(0):
-        shard.add(alone, message)
-    return [shard]
+        gatherer.add(events, None, [(0, slice(0, ids.size), range(1))])
+    for message in gatherer.messages(0):
+        shard.add(message)
+    return shard

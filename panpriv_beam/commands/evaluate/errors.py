@@ -13,19 +13,20 @@ from typing import Any
 
 import numpy as np
 
+from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.aggregation.result import Result
+from panpriv_beam.aggregation.table_rows import bound_of
+from panpriv_beam.aggregation.table_shard import rows_by_key
 from panpriv_beam.commands.exact_totals import exact_totals, in_memory
+from panpriv_beam.connectors.estimates_file import finite
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.shard import Result
-from panpriv_beam.partitioning.table_rows import bound_of
-from panpriv_beam.partitioning.table_shard import rows_by_key
-from panpriv_beam.partitioning.windows import iso
+from panpriv_beam.parsing.values.cleaning import Query
 from panpriv_beam.running.batch_run import BatchRun
-from panpriv_beam.running.here.batch import released_here, workers_for
-from panpriv_beam.sinks.estimates_file import finite
+from panpriv_beam.running.local.batch import run_locally, workers_for
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.tables.measures import MOST
 from panpriv_beam.tables.table import Table, compact
+from panpriv_beam.windowing.windows import iso
 
 NOT_PRIVATE = "NOT PRIVATE: this comes from exact counts. It is for the operator only; do not publish it."
 CAUSES = ("noise", "keys_left_out", "clamping")
@@ -36,60 +37,66 @@ _NOTHING_COUNTED = "Nothing would be published. Check that the input has events 
 def evaluate(job: Job) -> dict[str, Any]:
     job = in_memory(job)
     results, totals = _released(job), exact_totals(job)
-    has_steps = any(grid.steps for _, grid in job.questions)
+    has_steps = any(plan.timeline.has_running_totals for plan in job.plans)
     noiseless = {each[:3]: each.estimates[0][0] for each in _released(_noiseless(job))} if has_steps else {}
     statistics = {}
-    for name, grid in job.grids.items():
-        rows = list(_compared(grid, name, results, totals[name], noiseless))
-        statistics[name] = _evaluated(grid, name, rows, totals[name])
+    queries = {name: query for query in job.queries for name in query.plan.given}
+    for name, plan in job.plan_of.items():
+        rows = list(_compared(plan, name, results, totals[name], noiseless))
+        statistics[name] = _evaluated(queries[name], name, rows, totals[name])
     return {"private": False, "notice": NOT_PRIVATE, "statistics": statistics}
 
 
 def _released(job: Job) -> list[Result]:
-    return released_here(BatchRun(job, None, None), workers_for(job, []) or 1)[0]
+    return run_locally(BatchRun(job), workers_for(job, []) or 1)[0]
 
 
 def _noiseless(job: Job) -> Job:
     """Its running totals alone. They keep an ID's first keys, which only running them shows."""
-    questions = []
-    for question in (each for each in job.questions if each.grid.steps):
-        given = {name: dataclasses.replace(each, epsilon=1e9, delta=0) for name, each in question.grid.given.items()}
-        questions.append(question._replace(grid=dataclasses.replace(question.grid, given=given)))
-    return dataclasses.replace(job, questions=questions, spec=job.spec.model_copy(update={"statistics": {}}))
+    queries = []
+    for query in (each for each in job.queries if each.plan.timeline.has_running_totals):
+        given = {name: dataclasses.replace(each, epsilon=1e9, delta=0) for name, each in query.plan.given.items()}
+        queries.append(query._replace(plan=dataclasses.replace(query.plan, given=given)))
+    return dataclasses.replace(job, queries=queries, spec=job.spec.model_copy(update={"statistics": {}}))
 
 
-def _evaluated(grid: Grid, name: str, rows: list[dict[str, Any]], tables: dict[int, Table]) -> dict[str, Any]:
-    statistic = grid.statistics[name]
+def _evaluated(query: Query, name: str, rows: list[dict[str, Any]], tables: dict[int, Table]) -> dict[str, Any]:
+    _, plan, coverage = query
+    statistic = plan.statistics[name]
     main = statistic.main_item
     compared = [row for row in rows if main in (None, row["item"]) and None not in map(row.get, CAUSES)]
-    keys = sum(np.unique(table.keys).size for window, table in tables.items() if not grid.why_not_whole(window))
-    found = len({(row["window_start"], row["key"]) for row in rows}) / keys if grid.finds_keys and keys else None
+    keys = sum(np.unique(table.keys).size for window, table in tables.items() if not coverage.why_incomplete(window))
+    found = len({(row["window_start"], row["key"]) for row in rows}) / keys if plan.finds_keys and keys else None
     about = {"of_item": main, "compared": len(compared), "keys_found": found, "rows": rows}
     if not compared:
         advice = _NO_KEY_FOUND.format(more=_more_budget(statistic)) if found == 0 else _NOTHING_COUNTED
         return dict.fromkeys(("error", *CAUSES, "cause")) | {"advice": advice} | about
     errors = {what: _root_mean_square([row[what] for row in compared]) for what in ("error", *CAUSES)}
     cause = max(CAUSES, key=errors.__getitem__)
-    return errors | {"cause": cause, "advice": _advice(grid, name, cause, list(tables.values()), found)} | about
+    return errors | {"cause": cause, "advice": _advice(plan, name, cause, list(tables.values()), found)} | about
 
 
 def _compared(
-    grid: Grid, name: str, results: list[Result], tables: dict[int, Table], noiseless: dict[Any, float]
+    plan: Plan, name: str, results: list[Result], tables: dict[int, Table], noiseless: dict[Any, float]
 ) -> Iterator[dict[str, Any]]:
     """Each published row beside its exact answer."""
-    statistic = grid.statistics[name]
-    for window, of_window in _by_whole_window(grid, name, results).items():
+    statistic = plan.statistics[name]
+    for window, of_window in _by_whole_window(plan, name, results).items():
         every = tables[window]
-        kept = _kept_keys(grid, statistic, every)
-        rows_of_every, rows_of_kept = rows_by_key(grid, every), rows_by_key(grid, kept)
+        kept = _kept_keys(plan, statistic, every)
+        rows_of_every, rows_of_kept = rows_by_key(plan, every), rows_by_key(plan, kept)
         for result in of_window:
-            published, start = result.rows(grid), grid.bounds(result.window)[0]
+            published, start = result.rows(plan), plan.timeline.bounds(result.step)[0]
             items = [item for item, _ in published]
             all_of_key = every.take(rows_of_every.get(result.key, slice(0)))
             kept_of_key = kept.take(rows_of_kept.get(result.key, slice(0)))
             exact = _answers(statistic, all_of_key, items, clamps=False)
             clamped = _answers(statistic, all_of_key, items, clamps=True)
-            aimed_at = [noiseless[result[:3]]] if grid.steps else _answers(statistic, kept_of_key, items, clamps=True)
+            aimed_at = (
+                [noiseless[result[:3]]]
+                if plan.timeline.has_running_totals
+                else _answers(statistic, kept_of_key, items, clamps=True)
+            )
             place = {"window_start": None if start is None else iso(start), "key": result.key}
             for (item, numbers), *truths in zip(published, exact, clamped, aimed_at, strict=True):
                 yield place | {"item": item} | _split_by_cause(numbers[0], *truths)
@@ -101,23 +108,23 @@ def _answers(statistic: Statistic, rows: Table, items: list[str | None], clamps:
     return [float(exact.get(item, np.nan)) for item in items]
 
 
-def _by_whole_window(grid: Grid, name: str, results: list[Result]) -> dict[int, list[Result]]:
+def _by_whole_window(plan: Plan, name: str, results: list[Result]) -> dict[int, list[Result]]:
     """Of running totals, only the last step, which counts the whole window."""
-    by_window = defaultdict(list)
+    by_window, whole = defaultdict(list), plan.timeline.whole_windows
     for result in results:
-        if result.statistic == name and result.window == grid.sharing_state(result.window)[-1]:
-            start = grid.bounds(result.window)[0] or 0
-            by_window[grid.steps.whole.pane_at(start) if grid.steps else result.window].append(result)
+        if result.statistic == name and result.step == plan.timeline.window_of(result.step):
+            start = plan.timeline.bounds(result.step)[0] or 0
+            by_window[whole.number_of(start, 0) if whole else 0].append(result)
     return by_window
 
 
-def _kept_keys(grid: Grid, statistic: Statistic, every: Table) -> Table:
+def _kept_keys(plan: Plan, statistic: Statistic, every: Table) -> Table:
     """What keys_per_id leaves. A sketch scales its estimates up for the rest, so it aims at all of them."""
     if not statistic.is_table:
         return every
-    counts_zeros = statistic.table_plan.measure.counts_amounts_of_zero
+    counts_zeros = statistic.table_mechanism.measure.counts_amounts_of_zero
     counted = every if counts_zeros else every.take(np.flatnonzero(every.totals.any(axis=0)))
-    return compact([counted], bound_of(grid))
+    return compact([counted], bound_of(plan))
 
 
 def _split_by_cause(estimate: float, exact: float, clamped: float, aimed_at: float) -> dict[str, float | None]:
@@ -136,22 +143,22 @@ def _root_mean_square(values: list[float]) -> float:
     return math.sqrt(sum(value**2 for value in values) / len(values))
 
 
-def _advice(grid: Grid, name: str, cause: str, tables: list[Table], found: float | None) -> str:
-    statistic = grid.statistics[name]
+def _advice(plan: Plan, name: str, cause: str, tables: list[Table], found: float | None) -> str:
+    statistic = plan.statistics[name]
     key_counts = np.concatenate([[1], *(each.keys_of_each_id() for each in tables)])
     enough = int(np.quantile(key_counts, 0.99, method="higher"))
     if cause == "keys_left_out":
-        return f"Raise keys_per_id from {grid.keys_per_id} to {max(enough, grid.keys_per_id + 1)}."
+        return f"Raise keys_per_id from {plan.keys_per_id} to {max(enough, plan.keys_per_id + 1)}."
     if cause == "clamping":
         low, high = np.quantile(np.concatenate([each.totals.ravel() for each in tables]), [0.001, 0.999])
         setting = statistic.against_clamping
         if max(-low, high) > MOST // 2:
             setting = f"Give the amounts in a larger unit, so that totals stay within {MOST // 2:,}"
         return f"{setting}: all but one total in 500 lie from {low:,.0f} to {high:,.0f}."
-    if not statistic.is_table and not statistic.protected_amount:
+    if statistic.counting.typical and not statistic.protected_amount:
         return "Keep a table of IDs: set pan_private to false, give a secret, and remove expected or universe."
     if statistic.scope.keys_per_id > enough:
-        return f"Lower keys_per_id from {grid.keys_per_id} to {enough}."
+        return f"Lower keys_per_id from {plan.keys_per_id} to {enough}."
     purpose = ", to find more keys" if found is not None and found < 1 else ""
     return f"{_more_budget(statistic)}, or use longer windows{purpose}."
 

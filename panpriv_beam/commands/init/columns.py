@@ -14,15 +14,16 @@ import pyarrow.orc
 import pyarrow.parquet as pq
 
 from panpriv_beam import storage
+from panpriv_beam.connectors.files.source import FileSource
+from panpriv_beam.connectors.settings import Input
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sources.files.pieces import input_files
-from panpriv_beam.sources.formats import access_log, compression, json_objects
-from panpriv_beam.sources.formats.batch import Request
-from panpriv_beam.sources.formats.detection import format_of
-from panpriv_beam.sources.formats.json_files import json_parts
-from panpriv_beam.sources.formats.records import Number
-from panpriv_beam.sources.formats.text import line_end
-from panpriv_beam.sources.settings import Input
+from panpriv_beam.parsing.formats import access_log, compression, json_objects
+from panpriv_beam.parsing.formats.batch import Request
+from panpriv_beam.parsing.formats.detection import format_of
+from panpriv_beam.parsing.formats.json_files import json_parts
+from panpriv_beam.parsing.formats.records import Number
+from panpriv_beam.parsing.formats.text import line_end
+from panpriv_beam.parsing.settings import Parsing
 
 _SAMPLE_BYTES, _LAYOUT_LINES = 2**18, 200
 # A number, time or address; an email address; a path or URL; a UUID or a digest.
@@ -48,9 +49,9 @@ _ARROW_TYPES = {
 _ACCESS_LOG_TYPES = {"time_local": "time", "body_bytes_sent": "whole number"}
 
 
-def columns_of(source: Input) -> dict[str, str]:
-    for file in input_files(source.path or "", lambda _: False).files:
-        request = Request(file.path, file.status.size, [], source, None)
+def columns_of(parsing: Input) -> dict[str, str]:
+    for file in FileSource(parsing, parsing.path or "").listing(lambda _: False, may_be_empty=True).files:
+        request = Request(file.path, file.status.size, [], parsing, None)
         with storage.naming(file.path):
             reader, head = format_of(request)
             if reader is access_log.access_log_parts:
@@ -59,15 +60,15 @@ def columns_of(source: Input) -> dict[str, str]:
                 return _of_file(request, head, reader is json_parts) | dict.fromkeys(
                     file.partition, "text, in the path"
                 )
-    raise PanprivError(f"{source.path!r} matches no file with anything in it.")
+    raise PanprivError(f"{parsing.path!r} matches no file with anything in it.")
 
 
 def _of_file(request: Request, head: bytes, is_json: bool) -> dict[str, str]:
     try:
         if is_json:
-            return dict(_of_json(head[:_SAMPLE_BYTES], request.source))
+            return dict(_of_json(head[:_SAMPLE_BYTES], request.parsing))
         schema = _binary_schema(request, head)
-        return dict(_of_schema(_text_schema(request.source, head) if schema is None else schema))
+        return dict(_of_schema(_text_schema(request.parsing, head) if schema is None else schema))
     except PanprivError:
         raise
     except (pa.ArrowException, csv.Error, ValueError, EOFError, LookupError):
@@ -89,14 +90,14 @@ def _binary_schema(request: Request, head: bytes) -> pa.Schema | None:
     return None
 
 
-def _text_schema(source: Input, head: bytes) -> pa.Schema:
+def _text_schema(parsing: Parsing, head: bytes) -> pa.Schema:
     sample = head[: line_end(head, _SAMPLE_BYTES)] or head + b"\n"
-    delimiter, title_lines = _layout(sample, source.delimiter or ",\t;|")
-    parsing = pyarrow.csv.ParseOptions(delimiter=delimiter, invalid_row_handler=lambda _: "skip")
-    naming = pyarrow.csv.ReadOptions(use_threads=False, column_names=source.columns)
+    delimiter, title_lines = _layout(sample, parsing.delimiter or ",\t;|")
+    dialect = pyarrow.csv.ParseOptions(delimiter=delimiter, invalid_row_handler=lambda _: "skip")
+    naming = pyarrow.csv.ReadOptions(use_threads=False, column_names=parsing.columns)
     table = b"".join(sample.splitlines(keepends=True)[title_lines:])
-    rows = pyarrow.csv.read_csv(pa.BufferReader(table), naming, parsing)
-    if not source.columns and any(map(_is_a_value, rows.column_names, rows.columns)):
+    rows = pyarrow.csv.read_csv(pa.BufferReader(table), naming, dialect)
+    if not parsing.columns and any(map(_is_a_value, rows.column_names, rows.columns)):
         raise PanprivError(_NO_HEADER.format(count=rows.num_columns))
     return rows.schema
 
@@ -129,8 +130,8 @@ def _of_schema(fields: Any, above: str = "") -> Iterator[tuple[str, str]]:
             yield above + field.name.strip(), next(words, "text")
 
 
-def _of_json(head: bytes, source: Input) -> Iterator[tuple[str, str]]:
-    start = head.find(b"[") + 1 if source.records or head.lstrip().startswith(b"[") else 0
+def _of_json(head: bytes, parsing: Parsing) -> Iterator[tuple[str, str]]:
+    start = head.find(b"[") + 1 if parsing.records or head.lstrip().startswith(b"[") else 0
     objects = head[start:]
     for end in json_objects.object_ends(objects)[:1]:
         record = json_objects.parse(objects[objects.index(b"{") : end])

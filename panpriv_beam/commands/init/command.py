@@ -15,14 +15,14 @@ from panpriv_beam.commands.init.dialect import dialect_of
 from panpriv_beam.commands.init.job_text import DELTA, EPSILON, Columns, Places, job_text, path_in
 from panpriv_beam.commands.terminal import console, table
 from panpriv_beam.commands.wording import number, printable
+from panpriv_beam.connectors.settings import Input
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.checking import checked
 from panpriv_beam.jobs.job import Job, load_job
-from panpriv_beam.mechanisms.guarantee import WHOLE_ID, Guarantee
+from panpriv_beam.privacy.guarantee import WHOLE_ID, Guarantee
+from panpriv_beam.privacy.secret import new_secret
 from panpriv_beam.publishing.merges import Merge, merges_in, note_merge
 from panpriv_beam.publishing.record import Record
-from panpriv_beam.sealing.secret import new_secret
-from panpriv_beam.sources.settings import Input
 
 PROTECTIONS = {
     "seal": "The state is encrypted. At epsilon 1 a count is off by about 1.4, however large. The secret opens it all.",
@@ -60,8 +60,8 @@ def init(request: Request) -> None:
     window = (request.window or "1d") if request.time else None
     protection = request.protection or _ask_for_protection()
     wanted = Wanted(keys_per_id=bool(columns.key), bounds=bool(columns.amount), expected=protection != "seal")
-    has_tables = protection == "seal" or wanted.keys_per_id or wanted.bounds
-    places = Places.beside(target, has_secret=has_tables or protection == "both")
+    needs_secret = protection == "seal" or wanted.keys_per_id or wanted.bounds
+    places = Places.beside(target, has_secret=needs_secret or protection == "both")
     spent = _spent_with(wanted, places.state_dir)
     counting = _counting_job(source, columns, window)
     choices = _choose_from_log(counting, wanted)

@@ -5,22 +5,23 @@ person's, so that is not written down. Each row is then read by itself.
 """
 
 from panpriv_beam import storage
+from panpriv_beam.connectors.files.splits import request_for
+from panpriv_beam.connectors.source import Listing
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.running.batch_run import listing_for
-from panpriv_beam.sources.files.pieces import request_for
-from panpriv_beam.sources.formats.access_log import access_log_parts
-from panpriv_beam.sources.formats.delimited.finding import find_header
-from panpriv_beam.sources.formats.delimited.reader import delimited_parts
-from panpriv_beam.sources.formats.detection import format_of
+from panpriv_beam.parsing.formats.access_log import access_log_parts
+from panpriv_beam.parsing.formats.delimited.finding import find_header
+from panpriv_beam.parsing.formats.delimited.reader import delimited_parts
+from panpriv_beam.parsing.formats.detection import format_of
+from panpriv_beam.running.batch_run import listing_of
 
 _WORDS = {"\t": "tab", " ": "spaces"}
 
 
 def dialect_of(job: Job) -> dict[str, str]:
     """Empty unless all the delimited files agree, and a delimiter would leave every other file as it is read now."""
-    cleaner = job.cleaner(job.spec.input[0])
+    cleaner = job.cleaner(job.sources[0])
     delimiters = set[str | None]()
-    for file in listing_for(job, cleaner.source.path or "").files:
+    for file in (listing_of(job, job.sources[0]) or Listing([])).files:
         request = request_for(file, cleaner)
         with storage.naming(file.path):
             reader, head = format_of(request)

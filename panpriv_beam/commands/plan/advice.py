@@ -7,25 +7,24 @@ from collections.abc import Callable
 from typing import Any
 
 from panpriv_beam import limits
+from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.partitioning.grid import Grid
 from panpriv_beam.publishing.allotment import allotted
 from panpriv_beam.sketches.statistic import Statistic
 
 
 def changed(statistic: Statistic, **settings: Any) -> Statistic:
-    scope = dataclasses.replace(statistic.scope, keeps_cells=not statistic.is_table)
-    return dataclasses.replace(statistic, **settings).scoped(scope)
+    return dataclasses.replace(statistic, **settings).scoped(statistic.scope)
 
 
-def best_keys_per_id(grid: Grid, name: str) -> dict[str, Any]:
+def best_keys_per_id(plan: Plan, name: str) -> dict[str, Any]:
     """A sketch trades sampling against splitting epsilon, so its settings decide. For a table, the data does."""
     errors = {}
-    for count in sorted({grid.key_count, grid.keys_per_id, 1, 2, 3, 5, 10, 20}):
-        if count <= min(grid.key_count, limits.KEYS_PER_ID):
+    for count in sorted({plan.key_count, plan.keys_per_id, 1, 2, 3, 5, 10, 20}):
+        if count <= min(plan.key_count, limits.KEYS_PER_ID):
             with contextlib.suppress(PanprivError):
-                trial = dataclasses.replace(grid, given={name: grid.given[name]}, keys_per_id=count).statistics[name]
+                trial = dataclasses.replace(plan, given={name: plan.given[name]}, keys_per_id=count).statistics[name]
                 errors[count] = trial.stderr(trial.counting.typical or 0)
     best = min(errors, key=errors.__getitem__)
     return {"best_keys_per_id": best, "stderr_at_best_keys_per_id": errors[best]}
@@ -40,15 +39,10 @@ def budget_for(job: Job, name: str, wanted: float) -> float | None:
         if epsilon <= job.budget.reserved:
             return False
         try:
-            grids = allotted(
-                dataclasses.replace(job.budget, epsilon=epsilon),
-                [grid for _, grid in job.questions],
-                job.is_stream,
-                saves,
-            )
+            plans = allotted(dataclasses.replace(job.budget, epsilon=epsilon), job.plans, job.is_stream, saves)
         except PanprivError:
             return False
-        trial = next(grid.statistics[name] for grid in grids if name in grid.given)
+        trial = next(plan.statistics[name] for plan in plans if name in plan.given)
         return trial.stderr(trial.counting.typical or 0.0) <= wanted
 
     return _least_epsilon(enough, 7200)

@@ -4,19 +4,18 @@ import math
 from typing import Any
 
 from panpriv_beam import checks
+from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.commands.cautions import CORRELATED, warnings_for
-from panpriv_beam.commands.plan import advice
+from panpriv_beam.commands.plan import advice, show
 from panpriv_beam.commands.plan.lifetime import lifetime_budget, open_windows
-from panpriv_beam.commands.plan.show import Plan
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs import budget
 from panpriv_beam.jobs.job import Job, JobLike, job_of
-from panpriv_beam.mechanisms.estimate import Z95
-from panpriv_beam.partitioning.grid import Grid
-from panpriv_beam.partitioning.windows import Windows
+from panpriv_beam.privacy.estimate import Z95
 from panpriv_beam.publishing.ledger import Ledger, guarantee_record
 from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.sketches.statistic import Statistic
+from panpriv_beam.windowing.windows import Windows
 
 _Z80 = 0.8416
 _SETTINGS = {
@@ -42,25 +41,25 @@ def plan(
     """
     count = None if windows is None else checks.whole("windows", windows, 1, 10**7)
     loaded = job_of(job)
-    grids = [grid for _, grid in loaded.questions]
-    open_at_once = [open_windows(loaded, grid, count) for grid in grids]
+    plans = loaded.plans
+    open_at_once = [open_windows(loaded, plan, count) for plan in plans]
     result: dict[str, Any] = {
-        "statistics": {name: _planned_by_key(grid, name) for name, grid in loaded.grids.items()},
-        "keys": max(grid.key_count for grid in grids),
+        "statistics": {name: _planned_by_key(plan, name) for name, plan in loaded.plan_of.items()},
+        "keys": max(plan.key_count for plan in plans),
         "epsilon_per_window": budget.epsilon_per_window(loaded),
         "epsilon_per_event": budget.epsilon_per_event(loaded),
         "total": budget.total_over(loaded, None if span is None else Windows.parse(span)),
-        "bytes_per_window": sum(grid.bytes_a_window for grid in grids),
+        "bytes_per_window": sum(plan.bytes_a_window for plan in plans),
         "open_windows": None if None in open_at_once else max(filter(None, open_at_once)),
         "warnings": warnings_for(loaded),
         "not_covered": _not_covered(sealed=loaded.seal is not None),
-        "notes": [CORRELATED] if any(grid.windows and not grid.has_tables for grid in grids) else [],
+        "notes": [CORRELATED] if any(each.timeline.windows and each.bytes_a_window for each in plans) else [],
     }
     ledger = StateDir(loaded).ledger() if loaded.spec.state_dir else Ledger()
     if loaded.budget:
         result = {"budget": budget.budget_record(loaded, ledger)} | result
         for name, share in result["budget"]["shares"].items():
-            result["statistics"][name] |= {"share": share, "releases": loaded.budget.releases_of(loaded.grids[name])}
+            result["statistics"][name] |= {"share": share, "releases": loaded.budget.releases_of(loaded.plan_of[name])}
     if error is not None:
         for name, planned in result["statistics"].items():
             planned |= _needed_for(loaded, name, _wanted(error, planned["sized_for"]), "share" in planned)
@@ -68,37 +67,37 @@ def plan(
         result["lifetime"] = lifetime_budget(loaded, count, checks.real("delta", delta, 1e-12, 0.1))
     if loaded.spec.state_dir:
         result["spent"] = _spent(loaded, ledger)
-    return Plan(result)
+    return show.Plan(result)
 
 
 def _needed_for(job: Job, name: str, stderr: float, has_a_share: bool) -> dict[str, Any]:
     if has_a_share:
         needed = advice.budget_for(job, name, stderr)
         return {"wanted_stderr": stderr, "epsilon_needed": needed, "budget_needed": needed}
-    largest = _largest_first(job.grids[name], name)[0]
+    largest = _largest_first(job.plan_of[name], name)[0]
     return {"wanted_stderr": stderr, "epsilon_needed": advice.epsilon_for(largest, stderr)}
 
 
 def _spent(job: Job, ledger: Ledger) -> dict[str, Any]:
     spent = ledger.spent()
     nothing = {"releases": 0, "windows": 0, "epsilon": 0, "published_epsilon": 0, "under": []}
-    return spent | {"statistics": dict.fromkeys(job.grids, nothing) | spent["statistics"]}
+    return spent | {"statistics": dict.fromkeys(job.plan_of, nothing) | spent["statistics"]}
 
 
-def _largest_first(grid: Grid, name: str) -> list[Statistic]:
-    return sorted(grid.sizings[name], key=lambda each: -(each.counting.typical or 0))
+def _largest_first(plan: Plan, name: str) -> list[Statistic]:
+    return sorted(plan.sizings[name], key=lambda each: -(each.counting.typical or 0))
 
 
-def _planned_by_key(grid: Grid, name: str) -> dict[str, Any]:
+def _planned_by_key(plan: Plan, name: str) -> dict[str, Any]:
     """Where `expected` differs by key, the largest is planned in full."""
-    sizings = _largest_first(grid, name)
-    result = _planned(sizings[0]) | {"guarantee": guarantee_record(grid.statistics[name].guarantee)}
+    sizings = _largest_first(plan, name)
+    result = _planned(sizings[0]) | {"guarantee": guarantee_record(plan.statistics[name].guarantee)}
     if sizings[0].scope.keys > 1:
-        result |= advice.best_keys_per_id(grid, name)
+        result |= advice.best_keys_per_id(plan, name)
     if len(sizings) > 1:
         result["by_key"] = [
             {
-                "keys": [key for key, sized in zip(grid.keys or (), grid.by_key[name], strict=True) if sized is each],
+                "keys": [key for key, sized in zip(plan.keys or (), plan.by_key[name], strict=True) if sized is each],
                 "sized_for": each.counting.typical,
                 "stderr": each.stderr(each.counting.typical or 0),
             }
@@ -124,11 +123,12 @@ def _not_covered(sealed: bool) -> str:
 def _planned(statistic: Statistic) -> dict[str, Any]:
     mechanism, guarantee = statistic.counting, statistic.guarantee
     values = {0.0} | {min((mechanism.typical or 1000) * 10.0**power, mechanism.largest) for power in range(-2, 4)}
-    by_setting = {"seal_alone": statistic}
     if statistic.is_table:
-        values = {0.0}
+        state, threshold = "table", statistic.table_mechanism.noises.threshold
+        values, by_setting = {0.0}, {"seal_alone": statistic}
     else:
-        noisy, exact = (advice.changed(statistic, pan_private=each) for each in (True, False))
+        state, threshold = "cells", None
+        noisy, exact = (advice.changed(statistic, pan_private=each).with_cells() for each in (True, False))
         by_setting = {"noise": noisy, "noise_and_seal": noisy, "seal_alone": exact}
     return {
         "setting": _SETTINGS[guarantee.pan_private, guarantee.sealed],
@@ -147,10 +147,10 @@ def _planned(statistic: Statistic) -> dict[str, Any]:
             for value in sorted(values)
             if not 0 < value < 1
         ],
-        "state": "table" if statistic.is_table else "cells",
+        "state": state,
         "delta": guarantee.delta,
         "noise": "gaussian" if guarantee.rho else "laplace",
-        "threshold": statistic.table_plan.noises.threshold if statistic.is_table else None,
+        "threshold": threshold,
         "finds_items": mechanism.smallest_found is not None,
         "smallest_detectable": _smallest_detectable(statistic),
     }

@@ -3,20 +3,20 @@
 from collections import Counter
 from typing import Any
 
+from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.partitioning.grid import Grid
 
 
-def open_windows(job: Job, grid: Grid, windows: int | None) -> int | None:
+def open_windows(job: Job, plan: Plan, windows: int | None) -> int | None:
     """How many windows hold state at one moment.
 
     A batch job may hold all of its windows at once. None means that only the data says how many those are.
     """
-    if grid.listed_windows is not None and not job.is_stream:
-        return len(grid.listed_windows)
-    if grid.windows is None or not job.is_stream:
+    if plan.timeline.listed_steps is not None and not job.is_stream:
+        return len(plan.timeline.listed_steps)
+    if plan.timeline.windows is None or not job.is_stream:
         return windows
-    return grid.open_in_a_stream
+    return plan.timeline.open_in_a_stream
 
 
 def lifetime_budget(job: Job, windows: int, delta: float) -> dict[str, Any]:
@@ -24,12 +24,12 @@ def lifetime_budget(job: Job, windows: int, delta: float) -> dict[str, Any]:
     releases: Counter[float] = Counter()
     states: Counter[float] = Counter()
     exposed, own_delta = 0, 0.0
-    for name, grid in job.grids.items():
-        count = _as_many(job, grid, windows)
-        found = count if job.spec.output.sketches else min(open_windows(job, grid, count) or count, count)
-        releases[grid.statistics[name].guarantee.release_epsilon] += count
-        states[max(each.guarantee.state_epsilon for each in grid.sizings[name])] += found
-        exposed, own_delta = max(exposed, found), own_delta + count * grid.guarantees[name].delta
+    for name, plan in job.plan_of.items():
+        count = _as_many(job, plan, windows)
+        found = count if job.spec.output.sketches else min(open_windows(job, plan, count) or count, count)
+        releases[plan.statistics[name].guarantee.release_epsilon] += count
+        states[max(each.guarantee.state_epsilon for each in plan.sizings[name])] += found
+        exposed, own_delta = max(exposed, found), own_delta + count * plan.guarantees[name].delta
     guarantees = [statistic.guarantee for statistic in job.statistics.values()]
     private_state = all(guarantee.pan_private for guarantee in guarantees)
     return {
@@ -43,17 +43,19 @@ def lifetime_budget(job: Job, windows: int, delta: float) -> dict[str, Any]:
     }
 
 
-def _as_many(job: Job, grid: Grid, windows: int) -> int:
-    sliced = [each.windows for _, each in job.questions if each.windows]
+def _as_many(job: Job, plan: Plan, windows: int) -> int:
+    sliced = [each.timeline.windows for each in job.plans if each.timeline.windows]
     if not sliced:
         return windows  # Each is a run of the job.
     fastest = min(sliced, key=lambda each: each.shortest_period)
-    if grid.steps:
+    own = plan.timeline.windows
+    if own is None:
+        return 1
+    if own == fastest or plan.timeline.has_running_totals:
         return windows
-    if grid.windows is None or grid.windows == fastest:
-        return windows if grid.windows else 1
-    length = (windows - 1) * (fastest.bounds(1)[0] - fastest.bounds(0)[0]) + fastest.bounds(0)[1] - fastest.bounds(0)[0]
-    return min(windows + grid.windows.overlap, -(-length // grid.windows.shortest_period) + grid.windows.overlap)
+    first_start, first_end = fastest.bounds(0)
+    length = (windows - 1) * (fastest.bounds(1)[0] - first_start) + first_end - first_start
+    return min(windows, -(-length // own.shortest_period)) + own.overlap
 
 
 def _composed(uses: Counter[float], delta: float) -> dict[str, float | None]:

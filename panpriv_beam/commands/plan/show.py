@@ -52,7 +52,7 @@ def show_plan(result: dict[str, Any], out: Console) -> None:
             )
         if "share" in planned:
             out.print(f"Share: {planned['share']:.1%} of the budget, over {planned['releases']:,} windows.")
-        if planned["state"] == "cells":
+        if planned["bytes"]:
             out.print(
                 f"Budget: epsilon {planned['epsilon']:.4g} = {planned['state_epsilon']:.4g} for the state + "
                 f"{planned['release_epsilon']:.4g} for the release. State: {size(planned['bytes'])} a key and window."

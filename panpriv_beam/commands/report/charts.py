@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib import dates, ticker
 
 from panpriv_beam.commands.wording import NEAR_ZERO, is_near_zero, number, printable, short_time
-from panpriv_beam.sinks.estimates_file import Record
+from panpriv_beam.connectors.estimates_file import Row
 from panpriv_beam.sketches.statistic import Display
 
 WIDTH = 11.0
@@ -39,9 +39,9 @@ _MOST_KEYS, _MOST_ITEMS = 48, 15
 @dataclass(frozen=True)
 class Chart:
     caption: str
-    panels: dict[str | None, list[Record]]
+    panels: dict[str | None, list[Row]]
     """By their titles."""
-    draw_panel: Callable[[Any, list[Record], int], None]
+    draw_panel: Callable[[Any, list[Row], int], None]
     panel_height: float
 
     @property
@@ -59,14 +59,14 @@ class Chart:
             self.draw_panel(axes, rows, self.columns)
 
 
-def grouped(rows: Iterable[Record], name: str) -> dict[Any, list[Record]]:
+def grouped(rows: Iterable[Row], name: str) -> dict[Any, list[Row]]:
     groups = defaultdict(list)
     for row in rows:
         groups[row[name]].append(row)
     return groups
 
 
-def charts_of(rows: list[Record], display: Display | None) -> Iterator[Chart]:
+def charts_of(rows: list[Row], display: Display | None) -> Iterator[Chart]:
     """For one statistic's rows, in order of time. `display` is None if its type is not known."""
     rows = [_as_drawn(row, display) for row in rows]
     keys = grouped(rows, "key")
@@ -120,7 +120,7 @@ def charts_of(rows: list[Record], display: Display | None) -> Iterator[Chart]:
             )
 
 
-def _as_drawn(row: Record, display: Display | None) -> Record:
+def _as_drawn(row: Row, display: Display | None) -> Row:
     """An estimate that cannot be told from zero is marked, and a count is not drawn below zero."""
     near_zero = is_near_zero(row, display)
     if not near_zero or display == Display.SIGNED:
@@ -128,7 +128,7 @@ def _as_drawn(row: Record, display: Display | None) -> Record:
     return row | {"near_zero": True, "low": 0.0, "value": max(row["value"], 0.0), "high": max(row["high"], 0.0)}
 
 
-def _families(rows: list[Record], display: Display | None) -> Iterator[tuple[str | None, list[Record]]]:
+def _families(rows: list[Row], display: Display | None) -> Iterator[tuple[str | None, list[Row]]]:
     """A histogram's bins, reach and ratios are on different scales, and each keeps its own order."""
     items = list(grouped(rows, "item"))
     if display == Display.SUMMARY:
@@ -151,18 +151,18 @@ def _families(rows: list[Record], display: Display | None) -> Iterator[tuple[str
             yield name, members
 
 
-def _largest(groups: dict[Any, list[Record]], count: int) -> list[Any]:
+def _largest(groups: dict[Any, list[Row]], count: int) -> list[Any]:
     kept = set(sorted(groups, key=lambda name: -sum(row["value"] for row in groups[name]))[:count])
     return [name for name in groups if name in kept]
 
 
-def _columns(rows: list[Record]) -> tuple[np.ndarray, ...]:
+def _columns(rows: list[Row]) -> tuple[np.ndarray, ...]:
     """Value, low, high, and whether each is saturated; then its band ends at its value."""
     values, lows, highs = (np.array([row[name] for row in rows], float) for name in ("value", "low", "high"))
     return values, lows, np.where(np.isnan(highs), values, highs), np.isnan(highs)
 
 
-def _bars(axes: Any, rows: list[Record], columns: int) -> None:
+def _bars(axes: Any, rows: list[Row], columns: int) -> None:
     values, lows, highs, saturated = _columns(rows)
     places = np.arange(len(rows))
     axes.barh(places, values, height=0.68, color=["#d5dbe1" if row["near_zero"] else "#8fb8dc" for row in rows])
@@ -184,7 +184,7 @@ def _bars(axes: Any, rows: list[Record], columns: int) -> None:
     _value_axis(axes.xaxis, 8 if columns == 1 else 3)
 
 
-def _lines(axes: Any, rows: list[Record], columns: int, span: tuple[str, str]) -> None:
+def _lines(axes: Any, rows: list[Row], columns: int, span: tuple[str, str]) -> None:
     """A found key may have only some of the windows, so every panel is given the whole `span`."""
     axes.update_datalim([(dates.date2num(dt.datetime.fromisoformat(each)), 0) for each in span])
     series = grouped(rows, "item")
@@ -205,7 +205,7 @@ def _lines(axes: Any, rows: list[Record], columns: int, span: tuple[str, str]) -
         )
 
 
-def _rising(axes: Any, rows: list[Record], columns: int) -> None:
+def _rising(axes: Any, rows: list[Row], columns: int) -> None:
     """One line for each window, from zero at its start."""
     for start, steps in grouped(rows, "window_start").items():
         times = dates.date2num(

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from panpriv_beam.commands import wording
+from panpriv_beam.connectors.estimates_file import GUARANTEE_SUFFIX, Row
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sinks.estimates_file import GUARANTEE_SUFFIX, Record
 
 ByName = dict[str, dict[str, Any]]
 """Each statistic's guarantee, as its file has it."""
@@ -45,7 +45,7 @@ class Stated(NamedTuple):
                     ) from None
         return found
 
-    def of(self, name: str, rows: list[Record]) -> dict[str, Any]:
+    def of(self, name: str, rows: list[Row]) -> dict[str, Any]:
         known, epsilon = self.statistics.get(name, {}), max(row["epsilon"] for row in rows)
         if epsilon <= known.get("epsilon", 0) * (1 + 1e-9):
             return known
@@ -56,7 +56,7 @@ class Stated(NamedTuple):
         """A statistic that found no key has no rows, but it has a state and spends its budget."""
         return shown | {name: each for name, each in self.statistics.items() if name not in shown}
 
-    def total(self, rows: list[Record], by_name: ByName) -> str:
+    def total(self, rows: list[Row], by_name: ByName) -> str:
         """The one budget, if one covers these rows. Otherwise what they cost, and the ledger's words if it has more.
 
         Each statistic spends its epsilon once a window, however many keys, items and steps it has.
@@ -77,7 +77,7 @@ class Stated(NamedTuple):
         return " ".join(sentences)
 
 
-def _span(rows: list[Record]) -> str:
+def _span(rows: list[Row]) -> str:
     starts, ends = ([row[edge] for row in rows if row[edge]] for edge in ("window_start", "window_end"))
     if not (starts and ends):
         return ""

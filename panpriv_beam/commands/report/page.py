@@ -16,9 +16,9 @@ from panpriv_beam.commands import wording
 from panpriv_beam.commands.cautions import CORRELATED
 from panpriv_beam.commands.report import guarantees
 from panpriv_beam.commands.report.guarantees import ByName, Stated
+from panpriv_beam.connectors import estimates_file
+from panpriv_beam.connectors.estimates_file import Row
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.sinks import estimates_file
-from panpriv_beam.sinks.estimates_file import Record
 from panpriv_beam.sketches.statistic import Display
 from panpriv_beam.statistics.registry import display_of
 from panpriv_beam.storage import naming, write_whole
@@ -31,7 +31,7 @@ class _Section(NamedTuple):
     name: str
     guarantee: dict[str, Any]
     charts: list[Any]
-    latest: list[Record]
+    latest: list[Row]
     display: Display | None
     windows: int
 
@@ -60,7 +60,7 @@ def report(estimates: str | os.PathLike[str], output: str | os.PathLike[str] = "
         write_whole({str(target): content})
 
 
-def _section(name: str, rows: list[Record], guarantee: dict[str, Any]) -> _Section:
+def _section(name: str, rows: list[Row], guarantee: dict[str, Any]) -> _Section:
     from panpriv_beam.commands.report.charts import charts_of
 
     display, windows = display_of(guarantee.get("type")), len({row["window_start"] for row in rows})
@@ -80,9 +80,9 @@ def _files(pattern: str) -> list[Path]:
     return paths
 
 
-def _rows(paths: list[Path]) -> list[Record]:
+def _rows(paths: list[Path]) -> list[Row]:
     """A row that was delivered twice counts once."""
-    rows: dict[str, Record] = {}
+    rows: dict[str, Row] = {}
     for path in paths:
         with naming(path):
             for row in estimates_file.decode(path.read_bytes()):
@@ -93,7 +93,7 @@ def _rows(paths: list[Path]) -> list[Record]:
     return sorted(rows.values(), key=_window)
 
 
-def _window(row: Record) -> tuple[str, ...]:
+def _window(row: Row) -> tuple[str, ...]:
     return tuple((row[edge] or "").rstrip("Z") for edge in estimates_file.TIMES)
 
 

@@ -1,11 +1,9 @@
 """Loads a job, warns of what it will do badly, runs it, and shows the outcome."""
 
 import contextlib
-import functools
 import gc
 import logging
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from panpriv_beam.commands.cautions import warnings_for
@@ -14,8 +12,7 @@ from panpriv_beam.commands.run.progress import log_to_stderr, showing_progress
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.running import batch_run
-from panpriv_beam.running.here.batch import run_here, workers_for
-from panpriv_beam.running.preparing import runs_here
+from panpriv_beam.running.local.batch import run_locally, workers_for
 
 
 class StreamOptions(NamedTuple):
@@ -29,7 +26,7 @@ def run(job: Job, options: StreamOptions, beam_options: Sequence[str]) -> None:
         raise PanprivError("--detach is for streams. A batch job's output is not known to be whole until it ends.")
     if any(options) and not job.is_stream:
         raise PanprivError("--attach and --metrics are for streams. Leave them out for a batch job.")
-    for warning in warnings_for(job, stores_state=bool(beam_options) or not runs_here(job)):
+    for warning in warnings_for(job, stores_state=bool(beam_options) or job.needs_beam):
         show.warn(warning)
     has_run = _run_stream(job, options, beam_options) if job.is_stream else _run_batch(job, beam_options)
     if not has_run:
@@ -37,19 +34,17 @@ def run(job: Job, options: StreamOptions, beam_options: Sequence[str]) -> None:
 
 
 def _run_batch(job: Job, beam_options: Sequence[str]) -> bool:
-    count: Callable[..., Counter[str] | None]
     if workers := workers_for(job, beam_options):
         gc.freeze()
-        count, shows_progress = functools.partial(run_here, workers=workers), True
     else:
         with _loading_beam():
-            from panpriv_beam.running.on_beam.batch import run_batch
-            from panpriv_beam.running.on_beam.launch import launch_for
+            from panpriv_beam.running.beam.batch import run_batch
+            from panpriv_beam.running.beam.launch import launch_for
         launch = launch_for(job, beam_options)
-        count, shows_progress = functools.partial(run_batch, launch=launch), not launch.on_dataflow
+    shows_progress = workers or not launch.runner.is_dataflow
     with batch_run.started(job) as started:
         with showing_progress() if shows_progress else contextlib.nullcontext() as progress:
-            counts = count(started, progress=progress)
+            counts = run_locally(started, workers, progress)[1] if workers else run_batch(started, launch, progress)
         if counts is not None:
             show.show_run(job, counts, started.ledger_of_counts(counts))
             started.warn(show.warn)
@@ -58,19 +53,19 @@ def _run_batch(job: Job, beam_options: Sequence[str]) -> bool:
 
 def _run_stream(job: Job, options: StreamOptions, beam_options: Sequence[str]) -> bool:
     from panpriv_beam.commands.run.status import StatusScreen
-    from panpriv_beam.running.here.stream_life import run_stream_here
+    from panpriv_beam.running.local.stream_life import run_local_stream
 
-    if runs_here(job) and not beam_options:
+    if not (job.needs_beam or beam_options):
         if options.detach or options.attach:
             raise PanprivError("--detach and --attach are for a cluster. Here, run the command under a supervisor.")
         show.show_guarantees(job)
         gc.freeze()
         with StatusScreen().shown(options.metrics) as screen:
-            run_stream_here(job, screen)
+            run_local_stream(job, screen)
         return True
     with _loading_beam():
-        from panpriv_beam.running.on_beam.launch import launch_for
-        from panpriv_beam.running.on_beam.stream import attach, run_stream
+        from panpriv_beam.running.beam.launch import launch_for
+        from panpriv_beam.running.beam.stream import attach, run_stream
     launch = launch_for(job, beam_options)
     show.show_guarantees(job)
     if launch.cluster:  # The cluster's own account is shown; the job server calls every end but one a failure.

@@ -8,14 +8,13 @@ import pyarrow as pa
 
 from panpriv_beam.commands.cautions import warnings_for
 from panpriv_beam.commands.run.remarks import remarks_on
+from panpriv_beam.connectors import estimates_file
+from panpriv_beam.connectors.frames import FrameSource
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.budget import guarantee_file
 from panpriv_beam.jobs.job import Job, JobLike, load_job
 from panpriv_beam.running import batch_run
-from panpriv_beam.running.here.batch import released_here, workers_for, write_output
-from panpriv_beam.sinks import estimates_file
-
-_ELSEWHERE: dict[str, Any] = dict.fromkeys(("path", "kafka", "pubsub", "bigquery", "avro", "dead_letter"))
+from panpriv_beam.running.local.batch import run_locally, workers_for
 
 
 def run(job: JobLike, data: Any = None, *, until: Any = None, again: Any = None) -> pa.Table:
@@ -27,11 +26,10 @@ def run(job: JobLike, data: Any = None, *, until: Any = None, again: Any = None)
     loaded = load_job(job, until=None if until is None else str(until), again=() if again is None else [str(again)])
     if loaded.is_stream or not workers_for(loaded, []):
         raise PanprivError("This job is a stream, or needs Beam. Start it with the command: panpriv run JOB.")
-    loaded = loaded if data is None else _without_input(loaded)
+    loaded = loaded if data is None else _reading(loaded, data)
     said = warnings_for(loaded)
-    with batch_run.started(loaded, data, needs_output=False) as started:
-        results, counts = released_here(started, workers=1)  # A notebook has threads, so it must not be forked.
-        write_output(started, results)
+    with batch_run.started(loaded, needs_output=False) as started:
+        results, counts = run_locally(started, workers=1)  # A notebook has threads, so it must not be forked.
         table = estimates_file.as_table(started.rows(results))
         guarantee = guarantee_file(loaded, started.ledger(results))
         started.warn(said.append)
@@ -40,9 +38,7 @@ def run(job: JobLike, data: Any = None, *, until: Any = None, again: Any = None)
     return table.replace_schema_metadata({"guarantee": guarantee})
 
 
-def _without_input(job: Job) -> Job:
-    if len(job.spec.input) > 1 or any(grid.inputs_needed > 1 for _, grid in job.questions):
+def _reading(job: Job, data: Any) -> Job:
+    if len(job.spec.input) > 1 or any(plan.inputs_needed > 1 for plan in job.plans):
         raise PanprivError("data takes the place of one input, and this job needs two. Give both as files.")
-    return dataclasses.replace(
-        job, spec=job.spec.model_copy(update={"input": (job.spec.input[0].model_copy(update=_ELSEWHERE),)})
-    )
+    return dataclasses.replace(job, sources=[FrameSource(job.sources[0].parsing, data)])

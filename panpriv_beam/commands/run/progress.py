@@ -19,7 +19,7 @@ from panpriv_beam.errors import PanprivError
 
 _CHATTY = (
     "panpriv_beam.transforms.runners",
-    "panpriv_beam.transforms.estimate_grid",
+    "panpriv_beam.transforms.plan_transform",
     "apache_beam.options.pipeline_options",
 )
 

@@ -1,16 +1,17 @@
 """What a finished batch run tells its operator. It comes from exact counts, so it is not private."""
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from panpriv_beam.aggregation.table_shard import CLAMPED, IDS, ROWS, WITH_MORE_KEYS
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.partitioning.table_shard import CLAMPED, IDS, ROWS, WITH_MORE_KEYS
-from panpriv_beam.partitioning.wholeness import window_name, withheld_in
-from panpriv_beam.sources.formats.batch import COUNTED_TOTALS
-from panpriv_beam.sources.rows import ROUNDED_IDS
-from panpriv_beam.sources.values.amounts import COARSELY_ROUNDED, NO_AMOUNT
-from panpriv_beam.sources.values.matching import MATCHED, NEARLY_MATCHED, near_miss_text
+from panpriv_beam.parsing.formats.batch import COUNTED_TOTALS
+from panpriv_beam.parsing.rows import ROUNDED_IDS
+from panpriv_beam.parsing.values.amounts import COARSELY_ROUNDED, NO_AMOUNT
+from panpriv_beam.parsing.values.matching import MATCHED, NEARLY_MATCHED, near_miss_text
+from panpriv_beam.windowing.coverage import window_name, withheld_in
 
 _MOST_NAMED, _NOTABLE_SHARE = 40, 0.05
 _COUNTS = {
@@ -61,7 +62,7 @@ def remarks_on(job: Job, counts: Counter[str]) -> Iterator[Remark]:
 
 def _on_bounding(job: Job, counts: Counter[str]) -> Iterator[Remark]:
     """What a table's intervals leave out."""
-    for name in job.grids:
+    for name in job.plan_of:
         for part, whole, what, remedy in (
             (WITH_MORE_KEYS, IDS, "IDs had more keys than keys_per_id", "Raise keys_per_id"),
             (CLAMPED, ROWS, "totals were clamped", "Widen the cap or the bounds"),
@@ -74,7 +75,7 @@ def _on_bounding(job: Job, counts: Counter[str]) -> Iterator[Remark]:
 
 
 def _on_matches(job: Job, counts: Counter[str]) -> Iterator[Remark]:
-    filters = (f"{each.setting}.{each.name}" for selection, _ in job.questions for each, _ in selection.where)
+    filters = (f"{each.setting}.{each.name}" for query in job.queries for each, _ in query.selection.where)
     for name in dict.fromkeys(filters):
         text = f"{name} matched {counts[MATCHED + name]:,} of {counts['rows'] + counts['messages']:,} rows."
         if counts[MATCHED + name] or not counts["rows"] + counts["messages"]:
@@ -111,12 +112,11 @@ def _on_withheld(counts: Counter[str]) -> Iterator[Remark]:
 
 def _on_cut_windows(job: Job) -> Iterator[Remark]:
     """With a record they are held back. Without one they are published, as they always were."""
-    for _, grid in job.questions:
-        for setting, edge in (("start", grid.start), ("end", grid.end)):
-            if grid.windows and edge is not None:
-                published = (each for each in grid.windows.between(edge, edge + 1) if not grid.why_not_whole(each))
-                if cut := list(dict.fromkeys(start for start, _ in map(grid.bounds, published) if start != edge)):
-                    names = ", ".join(map(window_name, cut[:_MOST_NAMED]))
-                    yield Remark(
-                        f"Warning: window.{setting} cuts these windows of {', '.join(grid.given)} short: {names}."
-                    )
+    for _, plan, coverage in job.queries:
+        timeline = plan.timeline
+        for setting, edge in (("start", timeline.start), ("end", timeline.end)):
+            if timeline.windows and edge is not None:
+                published = itertools.filterfalse(coverage.why_incomplete, timeline.windows.between(edge, edge + 1))
+                if cut := list(dict.fromkeys(start for start, _ in map(timeline.bounds, published) if start != edge)):
+                    statistics, names = ", ".join(plan.given), ", ".join(map(window_name, cut[:_MOST_NAMED]))
+                    yield Remark(f"Warning: window.{setting} cuts these windows of {statistics} short: {names}.")

@@ -8,13 +8,13 @@ from panpriv_beam.commands.cautions import CORRELATED
 from panpriv_beam.commands.run.remarks import remarks_on
 from panpriv_beam.commands.terminal import console, show_estimates
 from panpriv_beam.commands.wording import printable
+from panpriv_beam.connectors import estimates_file
+from panpriv_beam.connectors.estimates_file import Row
 from panpriv_beam.jobs.budget import budget_record, guarantees_in_force, total_over
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.publishing.ledger import Ledger
 from panpriv_beam.publishing.publisher import RELEASED, STEPS_RELEASED
 from panpriv_beam.running.state_dir import StateDir
-from panpriv_beam.sinks import estimates_file
-from panpriv_beam.sinks.estimates_file import Record
 
 _MOST_ROWS = 60
 
@@ -39,7 +39,7 @@ def show_run(job: Job, counts: Counter[str], ledger: Ledger) -> None:
         out.print(f"Wrote {len(rows):,} {'estimate' if len(rows) == 1 else 'estimates'} to {path}{more}.")
         out.print(f"The guarantee is in {path}{estimates_file.GUARANTEE_SUFFIX}.")
     if job.spec.state_dir:
-        new = counts[STEPS_RELEASED] + sum(counts[RELEASED + name] for name in job.grids)
+        new = counts[STEPS_RELEASED] + sum(counts[RELEASED + name] for name in job.plan_of)
         out.print(f"New releases in this run: {new:,}.")
     out.print(printable(budget_record(job, ledger)["text"] if job.budget else ledger.spent()["text"]))
     for remark in remarks_on(job, counts):
@@ -55,16 +55,16 @@ def show_guarantees(job: Job) -> None:
         console().print(f"{printable(name)}: {guarantee}")
     if ledger.releases:
         console().print(printable(ledger.spent()["text"]))
-    if len(job.questions) > 1:
+    if len(job.queries) > 1:
         console().print(printable(total_over(job)["text"]))
 
 
-def _a_sketch_has_several_windows(job: Job, rows: list[Record]) -> bool:
-    sketches = [name for name, grid in job.grids.items() if not grid.has_tables]
+def _a_sketch_has_several_windows(job: Job, rows: list[Row]) -> bool:
+    sketches = [name for name, statistic in job.statistics.items() if statistic.nbytes]
     return any(len({row["window_start"] for row in rows if row["statistic"] == name}) > 1 for name in sketches)
 
 
-def _first_of_each(rows: list[Record], most: int) -> list[Record]:
+def _first_of_each(rows: list[Row], most: int) -> list[Row]:
     """So that no statistic is crowded out. A short table is shown whole."""
     if len(rows) <= _MOST_ROWS:
         return rows

@@ -11,9 +11,9 @@ from rich.text import Text
 from panpriv_beam.commands.run.prometheus import Metrics
 from panpriv_beam.commands.terminal import console
 from panpriv_beam.commands.wording import printable, short_time
-from panpriv_beam.partitioning.windows import SECOND, iso
+from panpriv_beam.parsing.rows import NEVER_SKIPPED
 from panpriv_beam.running.status import Status
-from panpriv_beam.sources.rows import NEVER_SKIPPED
+from panpriv_beam.windowing.windows import SECOND, iso
 
 _LOG_SECONDS, _HELD_SECONDS = 10, 3
 _LATE = (

@@ -1,0 +1,131 @@
+"""Places a bundle's events in windows, and gathers them into one message for each shard.
+
+What it holds is raw data of the bundle being processed. When it has seen a window, it writes to *every* shard of that
+window, even with nothing to say. Any row shows it a window, counted or not. So which states exist never depends on
+the IDs.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from panpriv_beam.aggregation.fields import Reader
+from panpriv_beam.aggregation.message import Message, SealedMessage
+from panpriv_beam.aggregation.shard import Panes, Sharding
+from panpriv_beam.events.events import Events, Rows, groups
+from panpriv_beam.sketches.base_state import check_fit
+
+HELD_BYTES = 2**28
+_HELD_EVENTS = 2**28  # Each adds less than 2^33 to a sum, so none overflows.
+
+
+class BundleSums:
+    def __init__(self, sharding: Sharding, reader: Reader, side: int, is_shuffled: bool = False) -> None:
+        """`side` is the input's number. Messages that are not shuffled stay in memory, and need no seal."""
+        self.counts: Counter[str] = Counter()
+        self._sharding = sharding
+        self._plan = plan = sharding.plan
+        self._timeline = plan.timeline
+        self._reader = reader
+        self._side = side
+        self._is_shuffled = is_shuffled
+        self._held = sharding.gatherer()
+        self._keys = None if plan.finds_keys else pa.array(plan.keys or [], pa.string())
+        self._events: Counter[int] = Counter()
+        self._rows: Counter[int] = Counter()
+        self._seen: set[int] = set()
+        self._held_events = 0
+
+    def add(
+        self, source: Any, times: np.ndarray | None, windows: np.ndarray | int | None
+    ) -> Iterator[Message | SealedMessage]:
+        """Takes what its reader reads. `times` and `windows` are Beam's, for when no field gives the time."""
+        columns = self._reader.read(source, self._keys)
+        self.counts["events"] += len(columns.ids)
+        if columns.kept is not None:
+            self.counts["events"] += columns.kept.size - len(columns.ids)
+            self.counts["events_without_id"] += columns.kept.size - len(columns.ids)
+            if not self._reader.has_time:
+                self._open(_rows(times, ~columns.kept), _rows(windows, ~columns.kept), int((~columns.kept).sum()))
+            times, windows = _rows(times, columns.kept), _rows(windows, columns.kept)
+        if columns.uncounted is not None:
+            self._open(columns.uncounted, None, columns.uncounted.size)
+        if columns.times is not None:
+            times, windows = columns.times, None
+        for rows, events in Events(columns.ids, columns.amounts, columns.keys, self._side, columns.labels).chunks():
+            self._add_chunk(events, _rows(times, rows), _rows(windows, rows))
+            if self._held.nbytes > HELD_BYTES or self._held_events > _HELD_EVENTS:
+                yield from self.flush()
+
+    def flush(self) -> Iterator[Message | SealedMessage]:
+        self._held_events = 0
+        while self._rows:
+            window, rows = self._rows.popitem()
+            events = self._events.pop(window, 0)
+            for message in self._held.messages(window):
+                counted = message if message.shard_key else message._replace(events=events)
+                yield self._sharding.for_shuffle(counted, rows) if self._is_shuffled else counted
+
+    def _add_chunk(self, events: Events, times: Any, windows: Any) -> None:
+        if (inside := self._inside(times)) is not None:
+            self.counts["events_outside_start_and_end"] += int((~inside).sum())
+            events, times, windows = events.where(inside), times[inside], _rows(windows, inside)
+        if not len(events):
+            return
+        idle = self._idle(events)
+        if not self._reader.is_checked:
+            for statistic in self._plan.statistics.values():
+                check_fit(statistic.counting, events, ignoring=idle)
+        panes = self._panes(times, windows, len(events))
+        for _, rows, of_pane in panes:
+            for window in of_pane:
+                self._events[window] += self._hear_of(window, rows)
+        self._held_events += len(events) * self._timeline.windows_per_event
+        self._held.add(events, idle, panes)
+
+    def _open(self, times: Any, windows: Any, count: int) -> None:
+        """The windows of rows that are not counted."""
+        if count and (inside := self._inside(times)) is not None:
+            times, windows, count = times[inside], _rows(windows, inside), int(inside.sum())
+        for _, rows, of_pane in self._panes(times, windows, count) if count else ():
+            for window in of_pane:
+                self._hear_of(window, rows)
+
+    def _panes(self, times: Any, windows: Any, count: int) -> Panes:
+        """Where Beam has given each row its window, that serves as its pane."""
+        own = self._timeline.windows
+        if own is None or windows is not None:
+            return [(window, rows, range(window, window + 1)) for window, rows in groups(windows if own else 0, count)]
+        return [(pane, rows, own.holding(pane)) for pane, rows in groups(own.panes(times), count)]
+
+    def _inside(self, times: Any) -> np.ndarray | None:
+        """The rows between start and end; None if that is all of them."""
+        start, end = self._timeline.start, self._timeline.end
+        if start is None and end is None:
+            return None
+        inside = np.asarray((start is None or times >= start) & (end is None or times < end))
+        return None if inside.all() else inside
+
+    def _idle(self, events: Events) -> np.ndarray | None:
+        """The events that count for nothing. They still open their window."""
+        idle = None if events.amounts is None else events.amounts == 0
+        if isinstance(events.keys, int):
+            return idle
+        unlisted = events.keys < 0
+        self.counts["events_with_unlisted_key"] += int(unlisted.sum())
+        return unlisted if idle is None else idle | unlisted
+
+    def _hear_of(self, window: int, rows: Rows) -> int:
+        count = int(rows.stop if isinstance(rows, slice) else rows.size)
+        self._rows[window] += count
+        if window not in self._seen:
+            self._seen.add(window)
+            self._plan.check_size(len(self._seen))
+        return count
+
+
+def _rows(values: Any, rows: slice | np.ndarray) -> Any:
+    return values[rows] if isinstance(values, np.ndarray) else values

@@ -1,0 +1,31 @@
+"""What a bundle sends to one shard: its sums of cells, or its rows of tables."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from panpriv_beam.cells.tally import Updates
+from panpriv_beam.tables.table import Table
+
+
+class Message(NamedTuple):
+    """Checkpoints hold it, so new fields need defaults."""
+
+    window: int
+    shard_key: int
+    totals: Sequence[Updates] | None = None
+    """For each state of each statistic, with the shard's cells numbered key by key. None if there are no events."""
+    events: int = 0
+    """How many events it stands for; given to the first shard alone."""
+    tables: Sequence[Table] | None = None
+    """In place of `totals`: for each statistic, the rows of the shard's IDs."""
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly. It is 0 if the message only opens its window."""
+        return sum(12 * each.cells.size for each in self.totals or ()) + sum(each.nbytes for each in self.tables or ())
+
+
+class SealedMessage(NamedTuple):
+    window: int
+    shard_key: int
+    data: bytes

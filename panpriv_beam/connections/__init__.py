@@ -1,1 +1,0 @@
-"""How Kafka and Pub/Sub are reached, for sources and sinks alike."""

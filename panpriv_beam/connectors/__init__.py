@@ -1,0 +1,1 @@
+"""Where events come from and where rows go. Each service has a folder."""

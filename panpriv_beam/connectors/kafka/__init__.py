@@ -1,0 +1,1 @@
+"""Kafka, through Confluent's Python client or through Beam's Java connector."""

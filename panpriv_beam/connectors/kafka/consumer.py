@@ -1,0 +1,88 @@
+"""Reads every partition of a live input in this process, and knows exactly how far it has come in each."""
+
+import contextlib
+import operator
+from typing import Any
+
+import numpy as np
+
+from panpriv_beam.connectors.backlog import Partition, Positions
+from panpriv_beam.connectors.kafka import kafka_client
+from panpriv_beam.connectors.kafka.settings import KafkaInput
+from panpriv_beam.connectors.kafka.topics import CONSUMER
+from panpriv_beam.connectors.stream_source import Messages
+from panpriv_beam.errors import Unreachable
+from panpriv_beam.windowing.windows import now
+
+_BATCH, _WAIT_SECONDS = 32_768, 0.05
+_LIVE = {"fetch.wait.max.ms": 100, "reconnect.backoff.max.ms": 1000, "max.partition.fetch.bytes": 2**22}
+
+
+class Consumer:
+    def __init__(self, settings: KafkaInput, positions: Positions) -> None:
+        self._settings, self._kafka, self._stack = settings, kafka_client.library(), contextlib.ExitStack()
+        self._furthest: Positions = {}
+        self.positions: Positions = {}
+        self.ended_at: Positions = {}
+        """Where each partition last had no more to give."""
+        self.seek(positions)
+
+    def seek(self, positions: Positions) -> None:
+        """With a new client, so that nothing that the old one had fetched can follow."""
+        self.close()
+        self._furthest = {each: max(self._furthest.get(each, 0), at) for each, at in self.positions.items()}
+        self.positions, self.has_lost_its_place = dict(positions), False
+        options = CONSUMER | _LIVE | {"group.id": self._settings.group or "panpriv"}
+        self._client: Any = self._stack.enter_context(kafka_client.connected(self._settings, "Consumer", **options))
+        self._client.assign(self._listed())
+
+    def poll(self) -> list[Messages]:
+        """What has come. Messages that are read again come apart from the others, so as not to be counted twice."""
+        message_type, messages = self._kafka.Message, self._client.consume(_BATCH, _WAIT_SECONDS)
+        if any(map(message_type.error, messages)):
+            messages = [message for message in messages if not self._is_an_event(message)]
+        batches = [(messages, True)]
+        if any(self.positions.get(each, 0) < offset for each, offset in self._furthest.items()):
+            batches = [([each for each in messages if self._is_new(each) == new], new) for new in (False, True)]
+        for found in self._client.position(self._listed()):  # It goes past transactions' markers too.
+            self._reach(Partition(found.topic, found.partition), found.offset)
+        return [Messages(list(map(message_type.value, some)), self._times(some), new) for some, new in batches if some]
+
+    def commit(self) -> None:
+        """For whoever watches the group's lag, and for a next run with no state_dir. The job does not wait for it."""
+        if self._settings.group:
+            with contextlib.suppress(self._kafka.KafkaException):
+                self._client.commit(offsets=self._listed(), asynchronous=True)
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _listed(self) -> list[Any]:
+        return [self._kafka.TopicPartition(*partition, offset) for partition, offset in self.positions.items()]
+
+    def _reach(self, partition: Partition, offset: int) -> None:
+        self.positions[partition] = max(self.positions[partition], offset)
+
+    def _is_new(self, message: Any) -> bool:
+        return bool(message.offset() >= self._furthest.get(Partition(message.topic(), message.partition()), 0))
+
+    def _is_an_event(self, message: Any) -> bool:
+        """The client retries after other errors, and the stream waits meanwhile."""
+        if not (error := message.error()):
+            return False
+        codes = self._kafka.KafkaError
+        if error.code() == codes._PARTITION_EOF:
+            partition = Partition(message.topic(), message.partition())
+            self.ended_at[partition] = message.offset()
+            self._reach(partition, message.offset())
+        elif error.code() in (codes._AUTO_OFFSET_RESET, codes.OFFSET_OUT_OF_RANGE):
+            self.has_lost_its_place = True
+        elif error.fatal() or error.code() in (codes._BAD_COMPRESSION, codes._BAD_MSG, codes._NOT_IMPLEMENTED):
+            raise Unreachable(f"Kafka's client cannot read on: {error.name()}. Check the topic.")
+        return True
+
+    def _times(self, messages: list[Any]) -> np.ndarray:
+        if self._settings.record_time == "processing":
+            return np.full(len(messages), now())
+        millis = map(operator.itemgetter(1), map(self._kafka.Message.timestamp, messages))
+        return np.fromiter(millis, np.int64, len(messages)) * 1000

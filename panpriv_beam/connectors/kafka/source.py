@@ -1,0 +1,143 @@
+"""Kafka as a job's input: its messages, how far they are known to be complete, and what has been lost."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from panpriv_beam.connectors.backlog import Partition, Positions, Starts, TopicIds
+from panpriv_beam.connectors.base import Runner
+from panpriv_beam.connectors.kafka.backlog import KafkaBacklog
+from panpriv_beam.connectors.kafka.beam_reader import KafkaReader
+from panpriv_beam.connectors.kafka.bounded import kafka_splits
+from panpriv_beam.connectors.kafka.consumer import Consumer
+from panpriv_beam.connectors.kafka.end_offsets import EndOffsets
+from panpriv_beam.connectors.kafka.kafka_client import KafkaConnector
+from panpriv_beam.connectors.kafka.settings import KafkaInput
+from panpriv_beam.connectors.kafka.topics import topics_of
+from panpriv_beam.connectors.sink import Sink
+from panpriv_beam.connectors.source import BatchRead
+from panpriv_beam.connectors.stream_source import Messages, Recovery, StreamSource
+from panpriv_beam.errors import PanprivError
+from panpriv_beam.parsing.rows import Split
+from panpriv_beam.parsing.settings import Parsing
+from panpriv_beam.parsing.values.cleaning import Cleaner
+from panpriv_beam.windowing.coverage import Gap
+from panpriv_beam.windowing.windows import SECOND, now
+
+_CLEANER_DELAY = 30 * SECOND
+"""A reader that is no further behind than this reads a compacted topic's open segment, which is never compacted."""
+
+
+class KafkaSource(KafkaConnector, StreamSource):
+    def __init__(self, parsing: Parsing, settings: KafkaInput, dead_letters: Sink | None) -> None:
+        super().__init__(parsing, f"kafka://{','.join(settings.bootstrap_servers)}/{','.join(settings.topic)}")
+        self.is_stream = not settings.until
+        self.topics = settings.topic
+        self.dead_letters = dead_letters
+        self.secret_settings = list(settings.config.values())
+        if settings.offsets == "latest":
+            self.beam_starts = Starts.AT_THE_END
+        elif settings.group:
+            self.beam_starts = Starts.AFTER_COMMITTED
+        self._settings = settings
+        self._clients = contextlib.ExitStack()
+        self._behind: Partition | None = None
+
+    def splits(self, read: BatchRead) -> tuple[Sequence[Split], Sequence[Gap]]:
+        return kafka_splits(self._settings, read.cleaner, read.is_vouched_for)
+
+    def read_on_beam(self, runner: Runner) -> Any:
+        from panpriv_beam.connectors.kafka import on_beam
+
+        return on_beam.read(self._settings, runner.is_flink)
+
+    @contextlib.contextmanager
+    def beam_reader(self, cleaner: Cleaner, name: str) -> Iterator[KafkaReader]:
+        """A job with no group of its own gets one of that name."""
+        with topics_of(self._settings.model_copy(update={"group": self._settings.group or name})) as topics:
+            with_settings = functools.partial(KafkaSource, self.parsing, dead_letters=self.dead_letters)
+            yield KafkaReader(topics, cleaner, bool(self._settings.group), with_settings)
+
+    @contextlib.contextmanager
+    def backlog(self, cleaner: Cleaner) -> Iterator[KafkaBacklog]:
+        with topics_of(self._settings) as topics:
+            self._cleaner = cleaner
+            self._backlog = KafkaBacklog(topics, cleaner, bool(self._settings.group))
+            yield self._backlog
+
+    def open(self, positions: Positions, topic_ids: TopicIds, may_have_gaps: bool) -> None:
+        self.close()
+        self.topic_ids = topic_ids
+        self._recovered_at = now()
+        self._consumer = self._clients.enter_context(contextlib.closing(Consumer(self._settings, positions)))
+        self._consumer.has_lost_its_place = may_have_gaps
+        self._ends = self._clients.enter_context(contextlib.closing(EndOffsets(self._settings, self._backlog.ends)))
+
+    @property
+    def positions(self) -> Positions:
+        return self._consumer.positions
+
+    def poll(self) -> list[Messages]:
+        return self._consumer.poll()
+
+    def advance(self) -> None:
+        """It also takes on new partitions."""
+        latest = self._ends.latest
+        if latest and latest.topic_ids == self.topic_ids and (new := latest.offsets.keys() - self.positions.keys()):
+            self._consumer.seek(self.positions | dict.fromkeys(new, 0))
+        self._behind = self._ends.advance(lambda each, end: self.positions.get(each, 0) >= end, self.topic_ids)
+
+    @property
+    def complete_until(self) -> int | None:
+        return self._ends.passed.asked_at if self._ends.passed else None
+
+    @property
+    def is_lost(self) -> bool:
+        latest, lag = self._ends.latest, self._backlog.of_topics.compaction_lag
+        is_recreated = latest is not None and latest.topic_ids != self.topic_ids
+        behind = now() - max(self.complete_until or 0, self._recovered_at)
+        is_outrun = lag is not None and behind > lag + _CLEANER_DELAY
+        return self._consumer.has_lost_its_place or is_outrun or is_recreated
+
+    def recovery(self, positions: Positions) -> Recovery | None:
+        try:
+            with topics_of(self._settings) as topics:
+                return _recovery_from(KafkaBacklog(topics, self._cleaner), self.topic_ids, positions)
+        except PanprivError:
+            return None
+
+    def seek(self, positions: Positions, topic_ids: TopicIds | None = None) -> None:
+        self._consumer.seek(positions)
+        self._ends.take_back()
+        if topic_ids:
+            self.topic_ids = topic_ids
+            self._recovered_at = now()
+
+    def commit(self) -> None:
+        self._consumer.commit()
+
+    def unread(self) -> dict[str, int]:
+        ends = self._ends.latest.offsets if self._ends.latest else {}
+        return {str(each): max(end - self.positions.get(each, 0), 0) for each, end in ends.items()}
+
+    def holding(self) -> tuple[str, str] | None:
+        if self._ends.trouble:
+            return "all", "the brokers do not answer"
+        if self._behind is None:
+            return None
+        is_at_its_end = self._consumer.ended_at.get(self._behind) == self.positions.get(self._behind)
+        return str(self._behind), "an open transaction" if is_at_its_end else "a backlog"
+
+    def close(self) -> None:
+        self._clients.close()
+
+
+def _recovery_from(backlog: KafkaBacklog, topic_ids: TopicIds, positions: Positions) -> Recovery:
+    recreated = backlog.recreated(topic_ids)
+    positions = {each: 0 if each.topic in recreated else positions.get(each, 0) for each in backlog.held}
+    within = {
+        each: max(min(offset, backlog.ends.offsets.get(each, offset)), backlog.held[each].start)
+        for each, offset in positions.items()
+    }
+    return Recovery(backlog.gaps(topic_ids, positions), within, backlog.topic_ids)

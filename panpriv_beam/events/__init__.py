@@ -1,0 +1,1 @@
+"""Events as columns: their IDs in one canonical form, their amounts and their keys."""

@@ -1,0 +1,1 @@
+"""What every guarantee rests on: noise, hashing, accounting, the guarantee itself, and the seal."""

@@ -1,1 +1,0 @@
-"""The secret, and the encryption of everything that is stored."""

@@ -1,1 +1,0 @@
-"""Where estimates go, one kind of place a file."""

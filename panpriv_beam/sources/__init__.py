@@ -1,1 +1,0 @@
-"""Where events come from. Every source gives clean Arrow tables."""

@@ -1,1 +1,0 @@
-"""Reads Kafka and Pub/Sub, and decodes their messages."""

@@ -1,0 +1,1 @@
+"""Windows, their steps, and whether the input has all of one."""
