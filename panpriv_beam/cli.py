@@ -97,7 +97,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--detach", action="store_true", help="leave a stream running on its cluster")
     run.add_argument("--attach", action="store_true", help="watch a stream that is running on its cluster")
     run.add_argument("--metrics", metavar="HOST:PORT", help="serve a stream's Prometheus metrics")
-    run.add_argument("--until", metavar="TIME", help="your word that a batch input is whole up to this time")
+    run.add_argument("--until", metavar="TIME", help="your word that a batch input is complete up to this time")
     run.add_argument(
         "--again",
         metavar="TIME",

@@ -49,3 +49,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_file_that_the_manual_names_is_there():
+    files = [
+        path.as_posix()
+        for folder in ("panpriv_beam", "tests", "benchmarks", "pipelines")
+        for path in (ROOT / folder).rglob("*.py")
+    ]
+    named = {name for page in PAGES for name in re.findall(r"`([\w/]+\.py)`", page.read_text())}
+    assert len(named) > 50
+    assert [name for name in named if not any(path.endswith(f"/{name}") for path in files)] == []

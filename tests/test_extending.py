@@ -1,11 +1,21 @@
-"""What docs/development.md says that a new statistic takes. tests/simulation/world.py has a source and a sink."""
+"""What docs/development.md says that a new statistic, source and sink take. tests/simulation has a stream's."""
 
+import dataclasses
 import json
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pytest
 
+from panpriv_beam.commands.run import command
+from panpriv_beam.connectors.sink import Sink
+from panpriv_beam.connectors.source import Source
+from panpriv_beam.jobs.job import load_job
+from panpriv_beam.parsing.formats.batch import Batch
+from panpriv_beam.parsing.rows import cleaned_rows
+from panpriv_beam.parsing.settings import Parsing
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.tables import measures
 
@@ -42,3 +52,34 @@ def test_one_class_works_in_run_plan_evaluate_and_report(panpriv):
     assert compared["exact"] == 100 and abs(compared["error"]) < 15
     panpriv("report", "out.jsonl")
     assert f"<b>{row['value']:.0f}" in Path("report.html").read_text()
+
+
+class Numbers(Source):
+    """The IDs below 300. It is its own one split."""
+
+    size = 300
+
+    def splits(self, read):
+        return [self], []
+
+    def events(self, cleaner, counts):
+        batch = Batch(
+            {column: pa.array(range(self.size)) for column in cleaner.columns}, place=lambda row: f"row {row}"
+        )
+        yield cleaned_rows(batch, self.place, cleaner, counts)
+
+
+class Lines(Sink):
+    def write_rows(self, rows):
+        with open("lines.txt", "a") as file:
+            file.writelines(f"{row['statistic']} {row['value']:.0f}\n" for row in rows)
+
+
+@pytest.mark.parametrize("options", [[], ["--runner=FnApiRunner"]], ids=["local", "on Beam"])
+def test_a_source_and_a_sink_of_one_class_each_serve_both_batch_engines(tmp_path, monkeypatch, options):
+    monkeypatch.chdir(tmp_path)
+    users = {"type": "distinct_count", "epsilon": 1e6, "pan_private": False}
+    job = load_job({"fields": {"id": "user"}, "statistics": {"users": users}})
+    job = dataclasses.replace(job, sources=[Numbers(Parsing(), "numbers")], sink=Lines())
+    command.run(job, command.StreamOptions(), options)
+    assert Path("lines.txt").read_text() == "users 300\n"

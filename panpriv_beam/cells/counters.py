@@ -74,7 +74,7 @@ class Counters(Law):
         """The randomised OR of Hehir, Ting and Cormode, "Sketch-Flip-Merge". It reads nothing but the two states."""
         self._needs_cap_one(
             "be merged over the same cells",
-            "Use Aggregate, which gives each cell one owner, or new sketches with pan_private=False and a secret",
+            "Use Aggregate, which keeps each cell in one shard, or new sketches with pan_private=False and a secret",
         )
         flip, chances = self.randomised_or(other)
         merged = noise.bernoulli(np.array(chances)[2 * cells + other_cells], cells.size)

@@ -38,7 +38,7 @@ class Job:
     sources: Sequence[Source] = ()
     sink: Sink | None = None
     until: int | None = None
-    """The operator's word that a batch input is whole up to this time."""
+    """The operator's word that a batch input is complete up to this time."""
     again: tuple[int, ...] = ()
     """The recorded windows that hold these times are to be released once more."""
     path: str | None = None

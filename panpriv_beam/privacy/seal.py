@@ -2,7 +2,7 @@
 
 Why this is private: each message has its own AES-256-GCM key and nonce, which HKDF-SHA256 derives from the secret and
 32 new random bytes. Without the secret, two writes cannot be told from random bytes of their lengths, even if their
-contents are equal. The context is authenticated, so a piece does not open in another's place.
+contents are equal. The context is authenticated, so sealed bytes do not open in another place.
 
     salt (32 bytes) | check (8 bytes, derived with the key) | ciphertext | tag (16 bytes)
 """

@@ -29,7 +29,7 @@ class Publisher:
     record: Record | None = None
     min_value: float | None = None
     check: Callable[[], None] | None = None
-    """Raises if the input can no longer be trusted to be whole."""
+    """Raises if the input can no longer be trusted to be complete."""
     read_until: Callable[[], int | None] | None = None
     """Gives the time before which a stream has read every record. A window stays open until that is past it."""
     waits_for_checkpoint: bool = True

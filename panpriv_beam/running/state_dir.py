@@ -3,7 +3,7 @@
 job.json       what each statistic counts, and how the stream was started
 published/     the record, and with it the ledger
 inputs.json    what a batch job has seen of its files
-checkpoints/   Flink's, in one folder for each run; or the one file of a stream in this process
+checkpoints/   Flink's, in one folder for each run; or the one file of a local stream
 """
 
 import contextlib

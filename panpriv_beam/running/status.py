@@ -12,7 +12,7 @@ class Status(NamedTuple):
     last_window_end: int | None = None
     """In seconds."""
     lag: float | None = None
-    """How many seconds ago the input was last known to have been read whole. On Flink, the watermark's lag."""
+    """How many seconds ago the input was last known to be complete. On Flink, the watermark's lag."""
     restarts: int | None = None
     unread: dict[str, int] | None = None
     """Offsets, by partition."""

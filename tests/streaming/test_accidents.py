@@ -1,4 +1,4 @@
-"""On both engines, a window is published whole and once, or is withheld and named."""
+"""On both engines, a window is published complete and once, or is withheld and named."""
 
 import shutil
 import time

@@ -12,7 +12,7 @@ from tests.command_line import ROOT
 from tests.streaming import cluster, traces
 from tests.streaming.operating import SIZE, STATISTICS
 
-RELEASES = {"63bf8b2": b"panpriv_beam.transforms.shard", "651e5df": b"panpriv_beam.aggregation.shard"}
+RELEASES = {"63bf8b2": b"panpriv_beam.transforms.shard", "651e5df": b"panpriv_beam.partitioning.shard"}
 """With the module that its pickled rows name."""
 
 

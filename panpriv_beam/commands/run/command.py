@@ -23,7 +23,7 @@ class StreamOptions(NamedTuple):
 
 def run(job: Job, options: StreamOptions, beam_options: Sequence[str]) -> None:
     if options.detach and not job.is_stream:
-        raise PanprivError("--detach is for streams. A batch job's output is not known to be whole until it ends.")
+        raise PanprivError("--detach is for streams. A batch job's output is not known to be complete until it ends.")
     if any(options) and not job.is_stream:
         raise PanprivError("--attach and --metrics are for streams. Leave them out for a batch job.")
     for warning in warnings_for(job, stores_state=bool(beam_options) or job.needs_beam):

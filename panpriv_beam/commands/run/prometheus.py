@@ -12,7 +12,7 @@ _COUNTERS = {
     "messages": "Messages read.",
     "late_events": "Events that came after their window had closed.",
     "windows_published": "Windows published.",
-    "windows_withheld": "Windows that were not whole, and were not published.",
+    "windows_withheld": "Windows that were not complete, and were not published.",
 }
 
 
@@ -54,7 +54,7 @@ class Metrics:
             skipped.add_metric([name.removeprefix("skipped_")], counts[name])
         yield skipped
         for name, meaning, value in (
-            ("lag_seconds", "Since the input was last known to have been read whole.", status.lag),
+            ("lag_seconds", "Since the input was last known to be complete.", status.lag),
             ("last_window_end_seconds", "The end of the last window published.", status.last_window_end or None),
             ("last_checkpoint_seconds", "When the last checkpoint was taken.", status.last_checkpoint),
         ):

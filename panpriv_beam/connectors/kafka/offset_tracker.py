@@ -1,4 +1,4 @@
-"""On Beam, the evidence that a Kafka window is whole. The watermark only says when to ask for it.
+"""On Beam, the evidence that a Kafka window is complete. The watermark only says when to ask for it.
 
 The reader commits its offsets only when a checkpoint is complete, and by then every record before them is in its
 window's state. So the group's offsets say what has been read. The rest is in `end_offsets.py`.

@@ -84,7 +84,7 @@ class Cleaner:
         return operations_beside(self.summed_columns)
 
     def settle_counts(self, counts: Counter[str], may_stop: bool) -> None:
-        """Adds what it has seen since the last call, such as what the filters matched. Questions may share one."""
+        """Adds what it has seen since the last call, such as what the filters matched. Queries may share one."""
         by_name, self._counts = self._counts, Counter[str]()
         for finders in self._finders:
             for finder in filter(None, [finders.key, *(finder for _, finder in finders.where)]):

@@ -20,7 +20,7 @@ START_UP = 120 * SECOND
 """Allowed for a cluster to begin reading, where the place that it begins at cannot be fixed."""
 
 _RESUMING = ("savepoint_path", "update", "create_from_snapshot")
-_UNCHECKED = "So only the watermark says when a window is whole, and open windows cannot be read again."
+_UNCHECKED = "So only the watermark says when a window is complete, and open windows cannot be read again."
 
 
 class Prepared(NamedTuple):

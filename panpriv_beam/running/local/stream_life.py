@@ -122,7 +122,7 @@ class _Life:
         preparing.write_guarantee(job, state)
 
     def _recover(self) -> None:
-        """After a loss, what cannot be whole any more is withheld, and the other open windows are read again."""
+        """After a loss, what cannot be complete any more is withheld, and the other open windows are read again."""
         stream = self._stream
         stream.end_bundle()
         answers = [
