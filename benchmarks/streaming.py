@@ -133,9 +133,7 @@ def rates(operator, flink):
 
 def accidents(operator):
     published, withheld = Week(operator, seed=2).live_through(rounds=3)
-    print(
-        f"Through 21 accidents, {published} windows were published complete and once, and {withheld} withheld and named."
-    )
+    print(f"In 21 accidents, {published} windows were published complete and once, and {withheld} withheld and named.")
 
 
 def main():

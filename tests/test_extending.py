@@ -15,7 +15,6 @@ from panpriv_beam.connectors.source import Source
 from panpriv_beam.jobs.job import load_job
 from panpriv_beam.parsing.formats.batch import Batch
 from panpriv_beam.parsing.rows import cleaned_rows
-from panpriv_beam.parsing.settings import Parsing
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.tables import measures
 
@@ -79,7 +78,10 @@ class Lines(Sink):
 def test_a_source_and_a_sink_of_one_class_each_serve_both_batch_engines(tmp_path, monkeypatch, options):
     monkeypatch.chdir(tmp_path)
     users = {"type": "distinct_count", "epsilon": 1e6, "pan_private": False}
-    job = load_job({"fields": {"id": "user"}, "statistics": {"users": users}})
-    job = dataclasses.replace(job, sources=[Numbers(Parsing(), "numbers")], sink=Lines())
+    job = load_job(
+        {"fields": {"id": "user"}, "statistics": {"users": users}},
+        source_of=lambda parsing: Numbers(parsing, "numbers"),
+    )
+    job = dataclasses.replace(job, sink=Lines())
     command.run(job, command.StreamOptions(), options)
     assert Path("lines.txt").read_text() == "users 300\n"

@@ -1,8 +1,8 @@
 """Places a bundle's events in windows, and gathers them into one message for each shard.
 
 What it holds is raw data of the bundle being processed. When it has seen a window, it writes to *every* shard of that
-window, even with nothing to say. Any row shows it a window, counted or not. So which states exist never depends on
-the IDs.
+window, even with nothing to say. A row opens its window whether it is counted or not. So which states exist never
+depends on the IDs.
 """
 
 from collections import Counter

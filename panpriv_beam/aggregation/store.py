@@ -46,16 +46,16 @@ class WindowStore:
             parts = self.sharding.unsealed(*address, self._at_rest[address])
             self._at_rest[address] = self.sharding.sealed(*address, parts)
         else:
-            self.defer(message)
+            self.enqueue(message)
             self.shard(*address)
 
-    def defer(self, message: Message) -> None:
+    def enqueue(self, message: Message) -> None:
         """For a batch job. A message is often far smaller than its shard, which then is born only to be released."""
         self.windows.add(message.window)
         self._waiting[message.window, message.shard_key].append(message)
         self.waiting_bytes += message.nbytes
 
-    def add_deferred(self) -> None:
+    def add_enqueued(self) -> None:
         for address in list(self._waiting):
             self.shard(*address)
 

@@ -34,6 +34,7 @@ _HOMES = {
     "sealing.seal": "privacy.seal",
     "sealing.secret": "privacy.secret",
 }
+_MOVED_ALONE = {"FinishedShard": "aggregation.shard"}
 RENAMED = {"Piece": "FinishedShard", "_ByItem": "ByItem", "Marking": "CounterScoring", "Turning": "AngleScoring"}
 
 
@@ -44,12 +45,13 @@ class _StandIns(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        home = _PACKAGE + _HOMES[module.__name__.removeprefix(_PACKAGE)]
+        home = _HOMES[module.__name__.removeprefix(_PACKAGE)]
 
         def from_home(name: str) -> Any:
             if name.startswith("__"):
                 raise AttributeError(name)
-            return getattr(importlib.import_module(home), RENAMED.get(name, name))
+            name = RENAMED.get(name, name)
+            return getattr(importlib.import_module(_PACKAGE + _MOVED_ALONE.get(name, home)), name)
 
         vars(module)["__getattr__"] = from_home
 

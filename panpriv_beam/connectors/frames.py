@@ -28,6 +28,8 @@ _NAME = "data"
 
 
 class FrameSource(Source):
+    has_listing = True
+
     def __init__(self, parsing: Parsing, data: Any) -> None:
         super().__init__(parsing, storage.absolute(""))
         self._data = data

@@ -53,6 +53,9 @@ class Source(Connector):
     """Then each event has a time of its own, and needs no field for it."""
     time_attribute: str | None = None
     """Of its messages, if that takes the place of the job's time field."""
+    has_listing = False
+    until: str | None = None
+    """Where a batch read of a stream ends, as the job file gives it."""
     beam_starts = Starts.AT_THE_BEGINNING
     dead_letters: Sink | None = None
     can_fork = False

@@ -2,14 +2,14 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.connectors.base import Connector
-from panpriv_beam.connectors.settings import SERVICES
+from panpriv_beam.connectors.settings import SERVICES, Input
 from panpriv_beam.connectors.sink import Sink
 from panpriv_beam.connectors.source import Source
 from panpriv_beam.errors import PanprivError
@@ -107,8 +107,12 @@ def load_job(
     output: str | None = None,
     until: str | None = None,
     again: Sequence[str] = (),
+    source_of: Callable[[Input], Source] = Input.source,
 ) -> Job:
-    """From a file or its settings. `inputs` and `output` are paths that replace the job's own."""
+    """From a file or its settings. `inputs` and `output` are paths that replace the job's own.
+
+    `source_of` can give another source than the one that an input's settings name.
+    """
     try:
         settings = job if isinstance(job, Mapping) else job_yaml.read(Path(job))
         if not isinstance(settings, Mapping):
@@ -117,11 +121,11 @@ def load_job(
             if settings.get(name, "") is None and not isinstance(job, Mapping):
                 raise PanprivError(f"{name} is empty. Give it a value, or remove the setting.")
         spec = checked(Spec, _with_paths(_stated(settings), inputs, output))
-        _check_orders(spec, until, again)
+        sources = list(map(source_of, spec.input))
+        _check_orders(spec, sources, until, again)
         vouched = None if until is None else min(moment("--until", until, spec), now())
         times = tuple(moment("--again", each, spec) for each in again)
-        queries, budget = queries_of(spec, vouched)
-        sources = [each.source() for each in spec.input]
+        queries, budget = queries_of(spec, sources, vouched)
         return Job(
             spec,
             queries,
@@ -144,8 +148,8 @@ def job_of(subject: JobLike | Statistic) -> Job:
     return load_job(subject)
 
 
-def _check_orders(spec: Spec, until: str | None, again: Sequence[str]) -> None:
-    if (until or again) and spec.is_stream:
+def _check_orders(spec: Spec, sources: list[Source], until: str | None, again: Sequence[str]) -> None:
+    if (until or again) and any(source.is_stream for source in sources):
         raise PanprivError("--until and --again are for batch jobs. To read a topic as a batch, set kafka.until.")
     if again and not spec.state_dir:
         raise PanprivError("--again corrects a window that state_dir has recorded. Without one, just run the job.")

@@ -8,6 +8,7 @@ from typing import Any
 
 from panpriv_beam.aggregation.keys import public_keys
 from panpriv_beam.aggregation.plan import LISTED_KEYS, Plan
+from panpriv_beam.connectors.source import Source
 from panpriv_beam.errors import PanprivError, about
 from panpriv_beam.events.ids import canonical_text
 from panpriv_beam.jobs import job_yaml
@@ -32,20 +33,20 @@ _REACH = (
 )
 
 
-def queries_of(spec: Spec, vouched: int | None = None) -> tuple[list[Query], Budget | None]:
+def queries_of(spec: Spec, sources: list[Source], vouched: int | None = None) -> tuple[list[Query], Budget | None]:
     """`vouched` is the time of --until."""
     own_settings = {name: _settings_of(name, settings) for name, settings in spec.statistics.items()}
     statistics, budget = with_budget(own_settings, job_yaml.typed(spec.budget), spec.window.timezone)
-    seal, until = Seal.for_pipeline(with_managers(spec.secret)), _until(spec)
-    saves = spec.output.sketches is not None
+    seal, until = Seal.for_pipeline(with_managers(spec.secret)), _until(spec, sources)
+    is_stream, saves = any(source.is_stream for source in sources), spec.output.sketches is not None
 
     queries = []
     for asked, own, names in _groups(spec):
         with about(f"statistics.{names[0]}" if own else None):
             selection = _selection(spec, asked, own, names[0])
             keys, keys_epsilon = _keys(asked)
-            coverage = _coverage(spec, asked, until, vouched)
-        reads_files_by_time = asked.fields.time and spec.state_dir and any(each.path for each in spec.input)
+            coverage = _coverage(spec, sources, asked, until, vouched)
+        reads_files_by_time = asked.fields.time and spec.state_dir and any(source.has_listing for source in sources)
         plan = Plan(
             {name: statistics[name] for name in names},
             keys,
@@ -62,11 +63,11 @@ def queries_of(spec: Spec, vouched: int | None = None) -> tuple[list[Query], Bud
             raise PanprivError(
                 "Running totals take neither output.sketches nor min_value. Give them a job of their own."
             )
-        for part in plan.by_kind(stores_state=spec.is_stream or saves):
+        for part in plan.by_kind(stores_state=is_stream or saves):
             counts_repeats = not all(statistic.counts_events_once for statistic in part.given.values())
             queries.append(Query(dataclasses.replace(selection, counts_repeats=counts_repeats), part, coverage))
 
-    plans = allotted(budget, [query.plan for query in queries], spec.is_stream, saves)
+    plans = allotted(budget, [query.plan for query in queries], is_stream, saves)
     counts_late = min(queries, key=_reluctance_to_count_late_events)
     return [
         Query(query.selection, plan, dataclasses.replace(query.coverage, counts_late_events=query is counts_late))
@@ -177,12 +178,14 @@ def _as_text(value: Any) -> Any:
     return value.strip() if isinstance(value, str) else value
 
 
-def _coverage(spec: Spec, asked: QuerySettings, until: int | None, vouched: int | None) -> Coverage:
+def _coverage(
+    spec: Spec, sources: list[Source], asked: QuerySettings, until: int | None, vouched: int | None
+) -> Coverage:
     """With the gaps that the settings and the clock give."""
-    window, sources = asked.window, [each.source() for each in spec.input]
+    window, is_stream = asked.window, any(source.is_stream for source in sources)
     if window.period and not window.size:
         raise PanprivError("window.period needs window.size.")
-    if spec.is_stream and not (window.size and all(source.is_stream for source in sources)):
+    if is_stream and not (window.size and all(source.is_stream for source in sources)):
         raise PanprivError("A stream needs window.size, and cannot be paired with a file.")
     has_times = asked.fields.time or all(source.has_messages for source in sources)
     if (window.size or window.start or window.end or until) and not has_times:
@@ -193,7 +196,7 @@ def _coverage(spec: Spec, asked: QuerySettings, until: int | None, vouched: int 
     gaps = [] if until is None else [Gap(until, None, NOT_OVER)]
     if vouched is not None:
         gaps.append(Gap(vouched, None, AFTER_UNTIL))
-    elif spec.state_dir and not spec.is_stream:
+    elif spec.state_dir and not is_stream:
         gaps.append(Gap(windows.now() - timeline.lateness, None, NOT_OVER))
     if spec.state_dir and timeline.windows and timeline.start is not None:
         gaps.append(Gap(None, timeline.start, CUT_BY_START))
@@ -207,9 +210,9 @@ def _coverage(spec: Spec, asked: QuerySettings, until: int | None, vouched: int 
     return Coverage(timeline, tuple(gaps))
 
 
-def _until(spec: Spec) -> int | None:
+def _until(spec: Spec, sources: list[Source]) -> int | None:
     """Where a bounded read of Kafka ends, which is never later than now."""
-    given = [source.kafka.until for source in spec.input if source.kafka and source.kafka.until]
+    given = [source.until for source in sources if source.until]
     return min([windows.now(), *(moment("kafka.until", text, spec) for text in given)]) if given else None
 
 

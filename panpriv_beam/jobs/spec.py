@@ -51,7 +51,3 @@ class Spec(QuerySettings):
     def secret_files(self) -> list[str]:
         secrets = self.secret if isinstance(self.secret, list | tuple) else [self.secret]
         return [str(each["path"]) for each in secrets if isinstance(each, dict) and "path" in each]
-
-    @property
-    def is_stream(self) -> bool:
-        return any(each.source().is_stream for each in self.input)

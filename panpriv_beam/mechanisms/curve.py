@@ -24,7 +24,8 @@ class Curve:
     def __init__(self, levels: Levels, keys: float, reading: Reading, release_variance: float, least: float) -> None:
         """`least` is the least that a present ID counts for, which bounds the sum of squares from below."""
         self._one_in = keys
-        self.reading, self._least = reading, least
+        self.reading = reading
+        self._least = least
         self.cells = np.array(levels.cells)
         self.rates = -np.log1p(-levels.rates / keys)
         self.release_variance = release_variance / (reading.gain * self.cells) ** 2

@@ -44,8 +44,11 @@ class Discovery(Mechanism):
 
     def __init__(self, setup: Setup, contribution: int, max_length: int) -> None:
         super().__init__(setup)
-        self._contribution, self._length, self._rows = contribution, max_length, 2 * max_length + 4
-        self._buckets, self._width = self.levels.size, self.levels.size * _COUNT_CELLS_A_BUCKET
+        self._contribution = contribution
+        self._length = max_length
+        self._rows = 2 * max_length + 4
+        self._buckets = self.levels.size
+        self._width = self.levels.size * _COUNT_CELLS_A_BUCKET
         self.updates_an_event = self._rows
         self.blocks = (
             Block(self._buckets * self._rows * _SYMBOLS, contribution * self._rows, _WEIGHTS[0]),

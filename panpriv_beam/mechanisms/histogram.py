@@ -36,7 +36,10 @@ class Histogram(dict[int, Estimate]):
     ) -> None:
         """`counts` has the number of all IDs first, then that of each total. `most` bounds them all, and is given
         where the covariance is no guide."""
-        self._counts, self._covariance, self._saturated, self._guarantee = counts, covariance, saturated, guarantee
+        self._counts = counts
+        self._covariance = covariance
+        self._saturated = saturated
+        self._guarantee = guarantee
         self._most = most
         self._rows = np.eye(counts.size)
         super().__init__({total: self._linear(self._rows[total]) for total in range(1, counts.size)})
@@ -70,7 +73,9 @@ class Totals(Mechanism):
 
     def __init__(self, setup: Setup, up_to: int, expected: int) -> None:
         super().__init__(setup)
-        self._bins, self._expected, self.typical = up_to + 1, expected, expected / 2
+        self._bins = up_to + 1
+        self._expected = expected
+        self.typical = expected / 2
         self.laws = (Wrapped.private(self.levels.size, setup.design.arc, setup.state_epsilon),)
         self.blocks = (Block(self._bins * len(self.levels.cells), self._bins),)
 

@@ -89,7 +89,8 @@ class HeavyBuckets(_Linear, SingleValue):
     def __init__(self, setup: Setup, contribution: int, threshold: Callable[[int], int], typical: float) -> None:
         """`threshold` is given the noisy total of the stream."""
         super().__init__(setup, contribution)
-        self._threshold, self.typical = threshold, typical
+        self._threshold = threshold
+        self.typical = typical
 
     def route(self, events: Events) -> Sequence[Updates]:
         return self._updates(self.levels.cell_of(self.hashes(events, hashing.CELL)), events)

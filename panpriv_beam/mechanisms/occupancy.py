@@ -22,11 +22,14 @@ class Occupancy(SingleValue):
     ) -> None:
         """An ID counts for between `least` and 1, and the result is `unit` times the sum; `load` is a typical sum."""
         super().__init__(setup)
-        self.scoring, self.deletions = scoring, scoring.deletions
+        self.scoring = scoring
+        self.deletions = scoring.deletions
         self.laws = (scoring.law(setup.design, setup.state_epsilon),)
         self.blocks = (Block(len(self.levels.cells), scoring.reading(self.laws[0]).span),)
         self._load = load
-        self.typical, self._unit, self._least = load * unit, unit, least
+        self.typical = load * unit
+        self._unit = unit
+        self._least = least
 
     def route(self, events: Events) -> Sequence[Updates]:
         values = self.scoring.values(

@@ -26,7 +26,9 @@ class Pair(SingleValue):
     ) -> None:
         """`centre` is the share of empty cells about which products are taken; `weight` is their share of the noise."""
         super().__init__(setup)
-        self.scoring, self.sides, self.deletions = scoring, sides, scoring.deletions
+        self.scoring = scoring
+        self.sides = sides
+        self.deletions = scoring.deletions
         self.laws = (scoring.law(setup.design, setup.state_share(0.5)),) * 2
         reading = scoring.reading(self.laws[0])
         self._stretch = _SPAN // reading.span

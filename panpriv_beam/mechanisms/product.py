@@ -37,7 +37,8 @@ class Product(Pair):
         self, setup: Setup, scoring: CounterScoring | AngleScoring, sides: int, cap: int, expected: int
     ) -> None:
         super().__init__(setup, scoring, sides, centre=0.78, weight=6)
-        self._cap, self._expected = cap, expected
+        self._cap = cap
+        self._expected = expected
         self.typical = expected * (cap**2 / 4 if cap > 1 else 1 / sides)
 
     def fit(self, laws: Laws, sums: Arrays) -> Fit:

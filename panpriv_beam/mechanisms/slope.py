@@ -32,7 +32,9 @@ class Slope(SingleValue):
 
     def __init__(self, setup: Setup, caps: Sequence[int], typical: float, ladder_k: int | None = None) -> None:
         super().__init__(setup)
-        self._caps, self.typical, self._ladder_k = caps, typical, ladder_k
+        self._caps = caps
+        self.typical = typical
+        self._ladder_k = ladder_k
         shares = self._shares()
         self.laws = tuple(
             CounterScoring(cap).law(setup.design, setup.state_share(share))

@@ -59,8 +59,11 @@ class UniverseSum(_OverUniverse):
 
     def __init__(self, setup: Setup, cap: int, universe: int) -> None:
         super().__init__(setup)
-        self._scoring, self.universe, self.typical = CounterScoring(cap), universe, universe * cap / 2
-        self._unit, self.largest = cap * setup.one_in, universe * cap
+        self._scoring = CounterScoring(cap)
+        self.universe = universe
+        self.typical = universe * cap / 2
+        self._unit = cap * setup.one_in
+        self.largest = universe * cap
         self.laws = (self._scoring.law(setup.design, setup.state_epsilon),)
         self.blocks = (Block(1, self.laws[0].reading.span),)
 
@@ -86,8 +89,11 @@ class UniverseProduct(_OverUniverse, Pair):
 
     def __init__(self, setup: Setup, sides: int, cap: int, universe: int) -> None:
         super().__init__(setup, CounterScoring(cap), sides, centre=1.0, weight=18)
-        self._cap, self.universe, self.typical = cap, universe, universe * cap**2 / 4
-        self._unit, self.largest = cap**2 * setup.one_in, universe * cap**2
+        self._cap = cap
+        self.universe = universe
+        self.typical = universe * cap**2 / 4
+        self._unit = cap**2 * setup.one_in
+        self.largest = universe * cap**2
 
     def fit(self, laws: Laws, sums: Arrays) -> Fit:
         cells = self.levels.size

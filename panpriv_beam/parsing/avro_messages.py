@@ -30,7 +30,8 @@ class AvroColumns:
     def __init__(self, settings: Avro, columns: Sequence[Column], decimal: str | None) -> None:
         """A schema file is read now, so that the workers need not have it."""
         self._wanted = columns
-        self._settings, self._records = settings, RecordColumns(columns, decimal)
+        self._settings = settings
+        self._records = RecordColumns(columns, decimal)
         self._known: dict[int, Schema | None] = {}
         self._missing: dict[int, float] = {}
         self._schema = None

@@ -27,7 +27,8 @@ class Decoded(NamedTuple):
 
 class MessageDecoder:
     def __init__(self, cleaner: Cleaner) -> None:
-        parsing, self._cleaner = cleaner.parsing, cleaner
+        parsing = cleaner.parsing
+        self._cleaner = cleaner
         self._attribute = next((column for column in cleaner.columns if column.setting == TIME_ATTRIBUTE), None)
         self._columns = [column for column in cleaner.columns if column is not self._attribute]
         self._format: JsonColumns | AvroColumns = JsonColumns(self._columns + cleaner.operations, parsing.decimal)

@@ -31,14 +31,14 @@ class Publisher:
     check: Callable[[], None] | None = None
     """Raises if the input can no longer be trusted to be complete."""
     read_until: Callable[[], int | None] | None = None
-    """Gives the time before which a stream has read every record. A window stays open until that is past it."""
+    """Gives the time before which a stream has read every message. A window stays open until that is past it."""
     waits_for_checkpoint: bool = True
     """On Flink. With a record there is no need, since a second release is never sent."""
     corrections: Mapping[tuple[str, int], int] = field(default_factory=dict)
-    """The revision to make of each statistic and window that is to be released again."""
+    """The revision to make of each statistic and step that is to be released again."""
 
     def publish(self, plan: Plan, results: Iterable[Result], counts: Counter[str]) -> list[Result]:
-        """Takes the results of one window and group of keys."""
+        """Takes the results of one step and group of keys."""
         if self.check:
             self.check()
         by_statistic = defaultdict(list)

@@ -48,8 +48,10 @@ class StreamNotes:
 class StateDir:
     def __init__(self, job: Job) -> None:
         assert job.spec.state_dir
-        self._job, self.folder = job, storage.absolute(job.spec.state_dir)
-        self._path, self.checkpoints = storage.join(self.folder, "job.json"), storage.join(self.folder, "checkpoints")
+        self._job = job
+        self.folder = storage.absolute(job.spec.state_dir)
+        self._path = storage.join(self.folder, "job.json")
+        self.checkpoints = storage.join(self.folder, "checkpoints")
         try:
             with storage.naming(self.folder):
                 notes: dict[str, Any] = (

@@ -26,7 +26,11 @@ _HEADER_BYTES = 2048
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(abc.ABC):
-    """Immutable settings, with no data. A subclass checks its own settings, offers layouts, and builds a mechanism."""
+    """Immutable settings, with no data.
+
+    A subclass checks its own in `_check`. To keep a table, it makes `is_table` true and `pan_private` false, and gives
+    its `_measure`. To keep cells, it gives its `_layouts` and can `_build` a mechanism, as `distinct_count.py` does.
+    """
 
     type: ClassVar[str]
     """Its name in job files and saved sketches."""
@@ -51,6 +55,7 @@ class Settings(abc.ABC):
             for each in expected.values():
                 self._expecting(each)  # That checks every setting.
         elif self.is_table:
+            assert not self.pan_private, "A table has no noise, so its statistic's pan_private must be false."
             self._check_table()
             if self.neighbors == "replace":
                 raise PanprivError("A table of IDs takes only neighbors='add_remove'. Leave it out, or give expected.")
@@ -91,10 +96,11 @@ class Settings(abc.ABC):
         raise NotImplementedError
 
     def _build(self, setup: Setup) -> Mechanism:
+        """For cells: the mechanism for one of those layouts and one split of epsilon."""
         raise NotImplementedError
 
     def _measure(self) -> Measure:
-        """For a table."""
+        """For a table: what each ID's total adds to its key's sums."""
         raise NotImplementedError
 
     @property

@@ -84,7 +84,9 @@ class Sum(Measure):
     """Σ f(total), for an f of whole values. They are held to the range from 0 to `most`, and each stands for `unit`."""
 
     def __init__(self, f: Callable[[np.ndarray], np.ndarray], most: int, unit: float = 1) -> None:
-        self._f, self._most, self._unit = f, most, unit
+        self._f = f
+        self._most = most
+        self._unit = unit
         self.blocks = [Block(1, most, most**2)]
 
     def terms(self, totals: np.ndarray) -> Terms:
@@ -102,7 +104,9 @@ class Distinct(Sum):
 
     def __init__(self, deletions: bool) -> None:
         super().__init__(lambda totals: (totals != 0).all(axis=0), 1)
-        self.columns, self.takes_deletions, self.running_cap = int(deletions), deletions, None if deletions else 1
+        self.columns = int(deletions)
+        self.takes_deletions = deletions
+        self.running_cap = None if deletions else 1
 
 
 class Cropped(Sum):
@@ -110,7 +114,9 @@ class Cropped(Sum):
 
     def __init__(self, cap: int, power: int = 1, streams: int = 1) -> None:
         super().__init__(lambda totals: np.abs(totals.clip(-cap, cap)).prod(axis=0) ** power, cap ** (power * streams))
-        self._cap, self.columns, self.running_cap = cap, streams, cap if power == streams == 1 else None
+        self._cap = cap
+        self.columns = streams
+        self.running_cap = cap if power == streams == 1 else None
 
     def clamped(self, totals: np.ndarray) -> int:
         return int(((totals > self._cap) | (totals < -self._cap)).any(axis=0).sum())
@@ -120,7 +126,8 @@ class ByTotal(Measure):
     """Each row adds 1 to one sum: that of its total, or the first if its total is larger than `up_to`."""
 
     def __init__(self, up_to: int) -> None:
-        self._up_to, self.blocks = up_to, [Block(up_to + 1, 1, 1)]
+        self._up_to = up_to
+        self.blocks = [Block(up_to + 1, 1, 1)]
 
     def terms(self, totals: np.ndarray) -> Terms:
         yield np.where(totals[0] > self._up_to, 0, np.maximum(totals[0], 0)), (totals[0] > 0).astype(np.int64)
@@ -131,7 +138,8 @@ class ByTotal(Measure):
 
 class _ExactHistogram(Histogram):
     def __init__(self, released: np.ndarray, noise: Noise, guarantee: Guarantee) -> None:
-        self._noise, weights = noise, np.eye(released.size)
+        self._noise = noise
+        weights = np.eye(released.size)
         weights[0] = 1
         super().__init__(weights @ released, noise.variance * weights @ weights.T, False, guarantee)
 

@@ -17,7 +17,8 @@ from panpriv_beam.tables.table import Table, places_in, starts_of
 class Increases:
     def __init__(self, table: Table, keys_per_id: int, cap: int) -> None:
         """Takes a compact table."""
-        self.table, self._keys_per_id = table, keys_per_id
+        self.table = table
+        self._keys_per_id = keys_per_id
         self._steps = np.zeros(0, np.int32) if table.steps is None else table.steps
         new_id = starts_of(table.ids)
         new_key = new_id | starts_of(table.keys)

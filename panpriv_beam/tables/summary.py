@@ -31,18 +31,22 @@ class Summarised(Measure):
         self, bounds: Sequence[int], metrics: Sequence[str], quantiles: Sequence[float], finds_keys: bool
     ) -> None:
         self._low, self._high = bounds
-        self._metrics, self._quantiles, self._range = metrics, quantiles, self._high - self._low
+        self._metrics = metrics
+        self._quantiles = quantiles
+        self._range = self._high - self._low
         self._height = -(-self._range.bit_length() // 4)
         self._has_count = finds_keys or set(metrics) == {"ids"}
         self._has_pair = "mean" in metrics or (set(metrics) == {"ids", "sum"} and not finds_keys)
         self._has_sum = "sum" in metrics and not self._has_pair
         largest = max(map(abs, bounds))
-        self.blocks = [
-            *([Block(1, 1, 1, 2)] * self._has_count),
-            *([Block(2, self._range, self._range**2, 2)] * self._has_pair),
-            *([Block(1, largest, largest**2, 2)] * self._has_sum),
-            *([Block(0, self._height, self._height)] * bool(quantiles)),
-        ]
+        wanted = {
+            "count": self._has_count and Block(1, 1, 1, 2),
+            "pair": self._has_pair and Block(2, self._range, self._range**2, 2),
+            "sum": self._has_sum and Block(1, largest, largest**2, 2),
+            "tree": bool(quantiles) and Block(0, self._height, self._height),
+        }
+        self._blocks = {name: block for name, block in wanted.items() if block}
+        self.blocks = list(self._blocks.values())
 
     def terms(self, totals: np.ndarray) -> Terms:
         values, ones = totals[0].clip(self._low, self._high), np.ones(totals.shape[1], np.int64)
@@ -55,20 +59,18 @@ class Summarised(Measure):
         return int(((totals[0] < self._low) | (totals[0] > self._high)).sum())
 
     def searched(self, sums: np.ndarray, counts: np.ndarray, noises: Noises) -> list[int]:
-        tree = _Tree(sums - self.width, counts, self._range, self._height, noises.by_block[-1])
+        tree = _Tree(sums - self.width, counts, self._range, self._height, self._noise("tree", noises))
         found = [self._low + np.array(tree.quantile(share)) for share in self._quantiles]
         in_order = np.sort(found, axis=0)[np.argsort(np.argsort(self._quantiles))] if found else np.zeros(0, int)
         return list(in_order.ravel().tolist())
 
     def estimate(self, released: np.ndarray, noises: Noises, guarantee: Guarantee) -> dict[str, Estimate]:
-        numbers, fits = released.tolist(), {}
-        if self._has_pair:
-            above, below = numbers[self._has_count : self._has_count + 2]
-            fits = self._of_pair(above, below, noises.by_block[self._has_count])
+        amounts = released[1 if self._has_count else 0 :].tolist()
+        fits = self._of_pair(amounts[0], amounts[1], self._noise("pair", noises)) if self._has_pair else {}
         if self._has_sum:
-            fits["sum"] = noises.by_block[self._has_count].fit(numbers[self._has_count])
+            fits["sum"] = self._noise("sum", noises).fit(amounts[0])
         if self._has_count:
-            fits["ids"] = noises.first_fit(numbers[0])
+            fits["ids"] = noises.first_fit(int(released[0]))
         fits = {name: fits[name] for name in self._metrics}
         for share, (low, value, high) in zip(
             self._quantiles, released[self.width :].reshape(-1, 3).tolist(), strict=True
@@ -79,8 +81,11 @@ class Summarised(Measure):
     def stderr(self, noises: Noises) -> float:
         """Of the sum; or of the number of IDs if no sum is drawn; or else of a node of the tree."""
         if self._has_pair:
-            return self._of_pair(0, 0, noises.by_block[self._has_count])["sum"].stderr
-        return math.sqrt(noises.by_block[self._has_count and self._has_sum].variance)
+            return self._of_pair(0, 0, self._noise("pair", noises))["sum"].stderr
+        return math.sqrt((self._noise("sum", noises) if self._has_sum else noises.by_block[0]).variance)
+
+    def _noise(self, block: str, noises: Noises) -> Noise:
+        return noises.by_block[list(self._blocks).index(block)]
 
     def _of_pair(self, above: int, below: int, noise: Noise) -> dict[str, Fit]:
         low, high, span = self._low, self._high, self._range
@@ -107,8 +112,11 @@ class Summarised(Measure):
 
 class _Tree:
     def __init__(self, leaves: np.ndarray, counts: np.ndarray, last: int, height: int, noise: Noise) -> None:
-        self._leaves, self._before = leaves, np.concatenate([[0], np.cumsum(counts)])
-        self._last, self._height, self._noise = last, height, noise
+        self._leaves = leaves
+        self._before = np.concatenate([[0], np.cumsum(counts)])
+        self._last = last
+        self._height = height
+        self._noise = noise
         self._noisy: dict[tuple[int, int], np.ndarray] = {}
 
     def quantile(self, share: float) -> list[int]:

@@ -193,8 +193,10 @@ class GrowingTable:
     """Takes rows in any order, and compacts them once they outweigh what is compact already."""
 
     def __init__(self, bound: Bound, first: Table) -> None:
-        self._bound, self._parts = bound, [first]
-        self.size, self.nbytes = first.size, first.nbytes
+        self._bound = bound
+        self._parts = [first]
+        self.size = first.size
+        self.nbytes = first.nbytes
 
     def add(self, rows: Table, is_compact: bool = False) -> None:
         if rows.size and is_compact and not self.size:

@@ -18,7 +18,8 @@ class Accumulator:
     __slots__ = ("_seal", "_sketch", "waiting")
 
     def __init__(self, sketch: Sketch, seal: Seal | None) -> None:
-        self._sketch, self._seal = sketch, seal
+        self._sketch = sketch
+        self._seal = seal
         self.waiting: list[Any] = []
 
     @classmethod

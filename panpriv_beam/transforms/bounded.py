@@ -13,11 +13,10 @@ from panpriv_beam.aggregation.store import WindowStore
 from panpriv_beam.transforms.joining import release_stored, to_its_group
 from panpriv_beam.transforms.metrics import count_all
 from panpriv_beam.transforms.plain_coder import ADDRESSED
-from panpriv_beam.transforms.route import shard_key_in
 from panpriv_beam.windowing.coverage import Coverage
 
 
-class OwnBounded(beam.PTransform):
+class BatchEngine(beam.PTransform):
     """From addressed messages to addressed results, which have passed a barrier."""
 
     def __init__(self, sharding: Sharding, saving: Saving | None, coverage: Any) -> None:
@@ -42,9 +41,11 @@ class OwnBounded(beam.PTransform):
 
 def _finished(of_shard: Any, sharding: Sharding, saving: Saving | None, coverage: Coverage) -> Iterator[Shard]:
     address, messages = of_shard
-    store, counts = WindowStore(sharding, shard_key_in(address)), Counter[str]()
-    for message in messages:
-        store.add(sharding.received(message))
+    window, shard_key = map(int, address.split("/"))
+    store, counts = WindowStore(sharding, shard_key), Counter[str]()
+    if list(coverage.due_steps(window, sharding.plan.given, counts)):
+        for message in messages:
+            store.add(sharding.received(message))
     yield from store.finish_all(coverage, saving is not None, counts)
     count_all(counts)
 

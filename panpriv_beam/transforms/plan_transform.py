@@ -20,11 +20,11 @@ from panpriv_beam.publishing.allotment import allotted
 from panpriv_beam.publishing.budget import Budget
 from panpriv_beam.publishing.publisher import Publisher
 from panpriv_beam.transforms import runners
-from panpriv_beam.transforms.bounded import OwnBounded
+from panpriv_beam.transforms.bounded import BatchEngine
 from panpriv_beam.transforms.plain_coder import ADDRESSED, Plain
 from panpriv_beam.transforms.publish import Publish, StableParDo
 from panpriv_beam.transforms.route import Route, RouteInWindows, addressed
-from panpriv_beam.transforms.unbounded import Closing, OwnUnbounded
+from panpriv_beam.transforms.unbounded import Closing, StreamEngine
 from panpriv_beam.windowing.coverage import Coverage
 from panpriv_beam.windowing.timeline import Timeline
 from panpriv_beam.windowing.windows import duration
@@ -94,7 +94,7 @@ class PlanTransform(beam.PTransform):
         coverage = self._coverage or Coverage(sharding.plan.timeline)
         if isinstance(coverage, beam.PCollection):
             coverage = beam.pvalue.AsSingleton(coverage)
-        results = self._messages(sides, sharding) | "Own" >> OwnBounded(sharding, publisher.saving, coverage)
+        results = self._messages(sides, sharding) | "Own" >> BatchEngine(sharding, publisher.saving, coverage)
         publish = beam.ParDo(self._publish(sharding.plan, publisher, _is_windowed(sides)))
         return results | "Publish" >> publish.with_output_types(self._output_type)
 
@@ -105,7 +105,7 @@ class PlanTransform(beam.PTransform):
             logging.getLogger(__name__).warning(TWO_CHECKPOINTS)
         watermark = runners.watermark_of(pipeline, on_flink) if unbounded else runners.Watermark.TRUSTED
         closing = Closing(self._coverage or Coverage(plan.timeline), watermark, publisher.read_until)
-        results = self._messages(sides, sharding) | "Own" >> OwnUnbounded(
+        results = self._messages(sides, sharding) | "Own" >> StreamEngine(
             sharding, publisher.saving, closing, self.label
         )
         # Local runners retry no further back than the step that failed. A record takes steps in their order.

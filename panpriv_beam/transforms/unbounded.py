@@ -48,7 +48,7 @@ class Closing(NamedTuple):
     read_until: Callable[[], int | None] | None
 
 
-class OwnUnbounded(beam.PTransform):
+class StreamEngine(beam.PTransform):
     """From addressed messages to addressed results."""
 
     def __init__(self, sharding: Sharding, saving: Saving | None, closing: Closing, name: str) -> None:
@@ -165,9 +165,8 @@ class _Turn:
             self._set_for_due()
         if (tag == _CLOSE or not may_be_false) and self._bucket.close(self._now, self._read_until):
             yield from self._closed(saves)
-        if (
-            self._progress.passed
-        ):  # The watermark is past this time, so it fires in the next bundle, and holds the output.
+        if self._progress.passed:
+            # The watermark is past this time, so it fires in the next bundle, and holds the output.
             self._timer.set(self._deadline(self._progress.passed[0][0]), dynamic_timer_tag=_CLOSE)
         self._stored_progress.write(self._bucket.stored)
 

@@ -1,5 +1,6 @@
 """Half an answer of Kafka's client is no evidence. tests/streaming/test_several_brokers.py has a real one."""
 
+import sys
 from concurrent.futures import Future
 from types import SimpleNamespace
 
@@ -7,10 +8,12 @@ import confluent_kafka
 import pytest
 from confluent_kafka import OFFSET_END, OFFSET_INVALID, KafkaError, TopicPartition
 
+import panpriv_beam as pp
 from panpriv_beam.connectors.backlog import Partition
 from panpriv_beam.connectors.kafka import end_offsets, kafka_client
 from panpriv_beam.connectors.kafka.settings import KafkaInput
 from panpriv_beam.connectors.kafka.topics import Topics
+from panpriv_beam.connectors.settings import Input
 from panpriv_beam.errors import PanprivError, Unreachable
 
 SETTINGS = KafkaInput(bootstrap_servers="broker:1", topic="t", group="g")
@@ -68,3 +71,11 @@ def test_a_client_that_skips_records_on_a_resume_is_refused(monkeypatch):
         kafka_client.library()
     monkeypatch.setattr(confluent_kafka, "__version__", "2.13.2")
     assert kafka_client.library() is confluent_kafka
+
+
+def test_a_stream_does_not_wait_for_a_client_that_is_not_installed(monkeypatch):
+    monkeypatch.setitem(sys.modules, "confluent_kafka.admin", None)
+    source = Input(kafka={"bootstrap_servers": "unused:1", "topic": "visits"}).source()
+    with pytest.raises(pp.PanprivError, match="kafka extra") as raised, source.backlog(None):
+        pass
+    assert not isinstance(raised.value, Unreachable)

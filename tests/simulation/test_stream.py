@@ -37,17 +37,17 @@ JOBS = {
 
 @functools.cache
 def job_named(name):
-    """Its topics are never reached. Their names keep the locks of two test processes apart."""
+    """Its output is replaced. That one's name keeps the locks of two test processes apart."""
     return load_job(
         {
-            "input": {"kafka": {"bootstrap_servers": "unused:1", "topic": "visits"}},
             "fields": {"id": "user", "time": "at"},
             "window": {"size": f"{SIZE}s", "allowed_lateness": f"{LATENESS}s"},
             "output": {"kafka": {"bootstrap_servers": "unused:1", "topic": str(Path.cwd())}},
             "state_dir": "state",
             "shards": 1,
         }
-        | JOBS[name]
+        | JOBS[name],
+        source_of=lambda parsing: Topic(None, parsing),
     )
 
 

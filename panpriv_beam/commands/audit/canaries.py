@@ -24,7 +24,8 @@ class Canaries:
     """IDs that each have a cell to themselves, so that every one is an independent trial."""
 
     def __init__(self, statistic: Statistic, most: int) -> None:
-        self.statistic, mechanism = statistic, statistic.mechanism
+        self.statistic = statistic
+        mechanism = statistic.mechanism
         wanted = int(most * statistic.scope.keys / min(1.0, float(mechanism.levels.rates @ mechanism.levels.cells)))
         column = canonical(mechanism.example_ids(min(wanted, 10**6)))
         if not mechanism.one_update_an_event:

@@ -29,9 +29,11 @@ _WARNINGS = {"late_events": _LATE} | {
 
 class StatusScreen:
     def __init__(self) -> None:
-        self._console, self._logged = console(stderr=True), 0.0
+        self._console = console(stderr=True)
+        self._logged = 0.0
         self._live = Live(console=self._console, transient=True, auto_refresh=False)
-        self._warned_of, self._metrics = set[str](), Metrics()
+        self._warned_of = set[str]()
+        self._metrics = Metrics()
 
     @contextlib.contextmanager
     def shown(self, metrics_address: str | None) -> Iterator["StatusScreen"]:

@@ -14,6 +14,7 @@ from panpriv_beam.windowing.coverage import Gap
 
 
 class FileSource(Source):
+    has_listing = True
     path: str
 
     def __init__(self, parsing: Parsing, path: str) -> None:

@@ -20,7 +20,9 @@ _LIVE = {"fetch.wait.max.ms": 100, "reconnect.backoff.max.ms": 1000, "max.partit
 
 class Consumer:
     def __init__(self, settings: KafkaInput, positions: Positions) -> None:
-        self._settings, self._kafka, self._stack = settings, kafka_client.library(), contextlib.ExitStack()
+        self._settings = settings
+        self._kafka = kafka_client.library()
+        self._stack = contextlib.ExitStack()
         self._furthest: Positions = {}
         self.positions: Positions = {}
         self.ended_at: Positions = {}

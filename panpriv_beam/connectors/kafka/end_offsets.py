@@ -40,13 +40,15 @@ class EndOffsets:
     """Keeps asking, in a thread of its own, and keeps the answers whose offsets have not been read yet."""
 
     def __init__(self, settings: KafkaInput, first: Ends | None = None) -> None:
-        self.latest, self._settings = first, settings
+        self.latest = first
+        self._settings = settings
         self.passed: Ends | None = None
         """The latest answer whose offsets have all been read."""
         self.trouble: str | None = None
         """Why the last request got no answer."""
         self._waiting = deque(filter(None, [first]))
-        self._lock, self._closed = threading.Lock(), threading.Event()
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
         threading.Thread(target=self._keep_asking, daemon=True).start()
 
     def advance(self, has_read: Callable[[Partition, int], bool], topic_ids: dict[str, str]) -> Partition | None:

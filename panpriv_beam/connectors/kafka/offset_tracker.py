@@ -91,7 +91,8 @@ class _Follower:
 
 class _Committed:
     def __init__(self, topics: Topics, at_start: Ends) -> None:
-        self._topics, self._offsets = topics, topics.committed(at_start.offsets, unless=STALE)
+        self._topics = topics
+        self._offsets = topics.committed(at_start.offsets, unless=STALE)
 
     def has_read(self, partition: Partition, end: int) -> bool:
         """The reader does not commit past a transaction's marker, or past what was aborted."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from panpriv_beam.connectors.backlog import Partition, Positions, Starts, TopicIds
 from panpriv_beam.connectors.base import Runner
+from panpriv_beam.connectors.kafka import kafka_client
 from panpriv_beam.connectors.kafka.backlog import KafkaBacklog
 from panpriv_beam.connectors.kafka.beam_reader import KafkaReader
 from panpriv_beam.connectors.kafka.bounded import kafka_splits
@@ -18,7 +19,7 @@ from panpriv_beam.connectors.kafka.topics import topics_of
 from panpriv_beam.connectors.sink import Sink
 from panpriv_beam.connectors.source import BatchRead
 from panpriv_beam.connectors.stream_source import Messages, Recovery, StreamSource
-from panpriv_beam.errors import PanprivError
+from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.parsing.rows import Split
 from panpriv_beam.parsing.settings import Parsing
 from panpriv_beam.parsing.values.cleaning import Cleaner
@@ -32,6 +33,7 @@ _CLEANER_DELAY = 30 * SECOND
 class KafkaSource(KafkaConnector, StreamSource):
     def __init__(self, parsing: Parsing, settings: KafkaInput, dead_letters: Sink | None) -> None:
         super().__init__(parsing, f"kafka://{','.join(settings.bootstrap_servers)}/{','.join(settings.topic)}")
+        self.until = settings.until
         self.is_stream = not settings.until
         self.topics = settings.topic
         self.dead_letters = dead_letters
@@ -61,6 +63,10 @@ class KafkaSource(KafkaConnector, StreamSource):
 
     @contextlib.contextmanager
     def backlog(self, cleaner: Cleaner) -> Iterator[KafkaBacklog]:
+        try:
+            kafka_client.library()
+        except Unreachable as error:  # A stream waits for its brokers, but no wait brings a client.
+            raise PanprivError(str(error)) from None
         with topics_of(self._settings) as topics:
             self._cleaner = cleaner
             self._backlog = KafkaBacklog(topics, cleaner, bool(self._settings.group))

@@ -102,7 +102,9 @@ class _Lines:
         data = self._data = np.frombuffer(
             text.replace(b"\\\\", b"__").replace(b'\\"', b"__") if b"\\" in text else text, np.uint8
         )
-        self._spaces, self._quotes, ends = self._where(" "), self._where('"'), self._where("\n")[:-1]
+        self._spaces = self._where(" ")
+        self._quotes = self._where('"')
+        ends = self._where("\n")[:-1]
         starts, quotes = np.append(0, ends + 1)[:-1], self._quotes[:-1]
         after_time = quotes[self._is(quotes - 2, "]") & self._is(quotes - _TIME_BYTES - 3, "[")]
         opening = _next(np.append(after_time, data.size), starts + _TIME_BYTES)
@@ -127,12 +129,10 @@ class _Lines:
         ]
         self._address = np.where(has_host, one + 1, starts)[is_good], np.where(has_host, two, one)[is_good]
         self._user = np.where(has_four_words, three, two)[is_good] + 1
-        self._time, self._opening, self._closing, self._ends = (
-            time[is_good],
-            opening[is_good],
-            closing[is_good],
-            ends[is_good],
-        )
+        self._time = time[is_good]
+        self._opening = opening[is_good]
+        self._closing = closing[is_good]
+        self._ends = ends[is_good]
 
     def field(self, name: str) -> pa.Array:
         """Null where a line lacks it, as a malformed request lacks a path."""

@@ -20,7 +20,8 @@ _UNREADABLE = (EOFError, ValueError, LookupError, OverflowError, StopIteration, 
 class Schema:
     def __init__(self, text: str | bytes, referenced: Sequence[str] = (), may_recur: bool = False) -> None:
         """`referenced` has the schemas of named types that it uses, those that others need first."""
-        self._may_recur, self._is_recursive = may_recur, False
+        self._may_recur = may_recur
+        self._is_recursive = False
         self._named: dict[str, Any] = {}
         self._within: list[str] = []
         self._shapes: dict[str, tuple[int, bool]] = {}

@@ -65,7 +65,8 @@ def object_ends(data: bytes) -> list[int]:
 
 class JsonColumns:
     def __init__(self, columns: Sequence[Column], decimal: str | None) -> None:
-        self._columns, self._decimal = columns, decimal or "."
+        self._columns = columns
+        self._decimal = decimal or "."
         self._records = RecordColumns(columns, decimal)
         self._types_before: _Types | None = None
 

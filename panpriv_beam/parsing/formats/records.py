@@ -36,7 +36,8 @@ class RecordColumns:
 
     def __init__(self, columns: Sequence[Column], decimal: str | None) -> None:
         self.seen: set[Column] = set()
-        self._columns, self._decimal = columns, decimal or "."
+        self._columns = columns
+        self._decimal = decimal or "."
         self._rows: list[list[bytes | None]] = []
         self._raw_ids: set[Column] = set()
 

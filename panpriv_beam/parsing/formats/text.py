@@ -123,8 +123,11 @@ class Cursor:
     """Offers a range of a text piece by piece. What a reader does not take is offered again, with more."""
 
     def __init__(self, text: Text, start: int = 0, end: int | None = None) -> None:
-        self._text, self._blocks, self._offset = text, text.blocks(start, end), start
-        self._rest, self._blank = b"", 0
+        self._text = text
+        self._blocks = text.blocks(start, end)
+        self._offset = start
+        self._rest = b""
+        self._blank = 0
         self.at_end = False
 
     def offer(self, more: bool = True) -> Chunk | None:

@@ -36,7 +36,8 @@ class Matching:
 
     def __init__(self, column: Column, listed: Sequence[str], is_filter: bool) -> None:
         self.name = f"{column.setting}.{column.name}" if is_filter else f"keys of {column.name}"
-        self._listed, self._is_filter = list(dict.fromkeys(listed)), is_filter
+        self._listed = list(dict.fromkeys(listed))
+        self._is_filter = is_filter
         self.field = column.name
         self._as_array = pa.array(self._listed, pa.string())
         self._has_truths = any(each.lower() in ("true", "false") for each in listed) or {*listed} <= {"0", "1"}

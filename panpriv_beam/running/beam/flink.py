@@ -62,7 +62,8 @@ class Cluster:
 
 class FlinkJob:
     def __init__(self, cluster: Cluster, identifier: str) -> None:
-        self.cluster, self.identifier = cluster, identifier
+        self.cluster = cluster
+        self.identifier = identifier
 
     def _ask(self, path: str = "", method: str = "GET", **request: Any) -> Any:
         return self.cluster.ask(f"/jobs/{self.identifier}{path}", method, **request)

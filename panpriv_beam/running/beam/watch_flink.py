@@ -25,7 +25,8 @@ class FlinkWatch(Watch):
     ) -> None:
         super().__init__(start, state, screen)
         self._unlock = unlock
-        self._cluster, self._name = cluster, start.launch.given["job_name"]
+        self._cluster = cluster
+        self._name = start.launch.given["job_name"]
         self._earlier = set(cluster.jobs_named(self._name))
         self._restarts = 0
         self._job: FlinkJob | None = None

@@ -102,10 +102,10 @@ def _read(
 def _take(store: WindowStore, message: Message) -> None:
     """Messages wait only while they are small beside the shards that they would bring into being."""
     plan = store.sharding.plan
-    store.defer(message)
+    store.enqueue(message)
     plan.check_size(len(store.windows))
     if store.waiting_bytes > min(bundle_sums.HELD_BYTES, 4 * len(store.windows) * plan.bytes_a_window):
-        store.add_deferred()
+        store.add_enqueued()
 
 
 def _task_count(workers: int, total_bytes: int) -> int:

@@ -2,9 +2,11 @@
 
     the head's length (8 bytes) | the head | each shard, sealed
 
-The head is JSON. With a secret it is sealed, and has a digest of the shards, so they cannot be mixed with others. With
-no secret there are no shards: the offsets are those from which the open windows can be read again, so no copy of a
-window's state is ever stored.
+The head is JSON, in which "questions" has an entry for each query.
+
+With a secret it is sealed, and has a digest of the shards, so they cannot be mixed with others. With no secret there
+are no shards: the offsets are those from which the open windows can be read again, so no copy of a window's state is
+ever stored.
 """
 
 import hashlib

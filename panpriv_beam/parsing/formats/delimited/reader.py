@@ -70,7 +70,10 @@ class _Reader:
     """Goes through one range of a file. Only a later header changes how it reads on."""
 
     def __init__(self, header: Header, cursor: Cursor, skipped: int, is_last: bool) -> None:
-        self.header, self._cursor, self._skipped, self._is_last = header, cursor, skipped, is_last
+        self.header = header
+        self._cursor = cursor
+        self._skipped = skipped
+        self._is_last = is_last
 
     def batches(self) -> Iterator[Batch]:
         more = True
