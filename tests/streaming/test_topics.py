@@ -40,7 +40,7 @@ def test_a_savepoint_is_refused_once_it_would_miss_records(operator):
     assert "[4] has been added since" in operator.ended(operator.launch(job, resume), 2)
     operator.send(["unread"] * 12)
     operator.topics.delete_records(partition=0)
-    assert "have since deleted records" in operator.ended(operator.launch(job, resume), 2)
+    assert "deleted records before they were read" in operator.ended(operator.launch(job, resume), 2)
     unknown_group = operator.launch(operator.job(source={"group": "expired"}), resume)
     operator.said(unknown_group, "The group expired has no offsets. If partitions were added")
     operator.said(unknown_group, "Running as")

@@ -1,4 +1,4 @@
-"""Streaming shard_keys on the local runner. tests/streaming runs them on Flink."""
+"""Streams on the local runner. tests/streaming runs them on Flink."""
 
 import apache_beam as beam
 import pytest
