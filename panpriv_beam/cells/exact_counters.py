@@ -51,7 +51,7 @@ class ExactCounters(Law):
     @property
     def reading(self) -> Reading:
         span = min(self.cap, _MOST_SCORE)
-        rounding = 0.0 if self.cap == span else 1 / 6
+        rounding = 0.0 if self.cap == span else 1 / 4  # The most: IDs may all have one total.
         return Reading.from_moments(span, (span, rounding), (0, rounding))
 
     def fits(self, newborn: Self) -> bool:

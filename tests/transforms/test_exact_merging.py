@@ -110,7 +110,7 @@ def test_exact_counters_are_unbiased_and_their_intervals_cover(case):
 def test_a_cap_past_the_largest_score_rounds_with_no_bias():
     statistic = pp.CroppedSum(epsilon=10**6, cap=10**6, universe=3000, pan_private=False)
     measured = Measured.of([fed(statistic, range(3000), 100).release() for _ in range(200)], 300_000)
-    assert abs(measured.bias) < measured.stated / 4 < measured.rmse < 1.3 * measured.stated
+    assert abs(measured.bias) < measured.stated / 4 < measured.rmse < 1.2 * measured.stated
 
 
 def test_merged_noise_is_warned_of_with_both_remedies(caplog):
