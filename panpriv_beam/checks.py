@@ -26,3 +26,9 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise PanprivError(f"{name} must be true or false, not {value!r}.")
     return value
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if value not in choices:
+        raise PanprivError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+    return str(value)

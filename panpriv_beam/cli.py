@@ -143,11 +143,12 @@ def _init(arguments: argparse.Namespace) -> int:
 
 def _evaluate(arguments: argparse.Namespace) -> int:
     """Show a job's error against the exact answers. The output is not private."""
-    from panpriv_beam.commands.evaluate.errors import evaluate
+    from panpriv_beam.commands.evaluate.errors import evaluated
     from panpriv_beam.commands.evaluate.show import show_evaluation
     from panpriv_beam.jobs.job import load_job
+    from panpriv_beam.running.local.cores import usable_cores
 
-    result = evaluate(load_job(arguments.job, arguments.input))
+    result = evaluated(load_job(arguments.job, arguments.input), usable_cores())
     _print_json(result) if arguments.json else show_evaluation(result)
     return 0
 

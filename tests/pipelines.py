@@ -16,7 +16,7 @@ def _keep(element, folder):
 def collect(build, *options, runner="FnApiRunner"):
     """`build` takes a pipeline and gives a PCollection. Returns its elements and the pipeline's counters."""
     with tempfile.TemporaryDirectory() as folder:
-        pipeline = beam.Pipeline(options=PipelineOptions([f"--runner={runner}", *options]))
+        pipeline = beam.Pipeline(options=PipelineOptions([f"--runner={runner}", *options]))  # A later --runner wins.
         _ = build(pipeline) | "Keep" >> beam.Map(_keep, folder)
         result = pipeline.run()
         result.wait_until_finish()

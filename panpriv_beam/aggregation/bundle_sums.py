@@ -6,14 +6,13 @@ depends on the IDs.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from panpriv_beam.aggregation.fields import Reader
-from panpriv_beam.aggregation.message import Message, SealedMessage
+from panpriv_beam.aggregation.message import Message
 from panpriv_beam.aggregation.shard import Panes, Sharding
 from panpriv_beam.events.events import Events, Rows, groups
 from panpriv_beam.sketches.base_state import check_fit
@@ -23,25 +22,23 @@ _HELD_EVENTS = 2**28  # Each adds less than 2^33 to a sum, so none overflows.
 
 
 class BundleSums:
-    def __init__(self, sharding: Sharding, reader: Reader, side: int, is_shuffled: bool = False) -> None:
-        """`side` is the input's number. Messages that are not shuffled stay in memory, and need no seal."""
+    def __init__(self, sharding: Sharding, reader: Reader, side: int, is_cut: bool = True) -> None:
+        """`side` is the input's number. Unless `is_cut`, it gives one message for all the shards of a window."""
         self.counts: Counter[str] = Counter()
-        self._sharding = sharding
+        self.first_steps: dict[int, int] = {}
+        """Of each window that it has seen: the first that has a row."""
         self._plan = plan = sharding.plan
         self._timeline = plan.timeline
         self._reader = reader
         self._side = side
-        self._is_shuffled = is_shuffled
+        self._is_cut = is_cut
         self._held = sharding.gatherer()
-        self._keys = None if plan.finds_keys else pa.array(plan.keys or [], pa.string())
+        self._keys = sharding.listed_keys
         self._events: Counter[int] = Counter()
         self._rows: Counter[int] = Counter()
-        self._seen: set[int] = set()
         self._held_events = 0
 
-    def add(
-        self, source: Any, times: np.ndarray | None, windows: np.ndarray | int | None
-    ) -> Iterator[Message | SealedMessage]:
+    def add(self, source: Any, times: np.ndarray | None, windows: np.ndarray | int | None) -> Iterator[Message]:
         """Takes what its reader reads. `times` and `windows` are Beam's, for when no field gives the time."""
         columns = self._reader.read(source, self._keys)
         self.counts["events"] += len(columns.ids)
@@ -60,14 +57,13 @@ class BundleSums:
             if self._held.nbytes > HELD_BYTES or self._held_events > _HELD_EVENTS:
                 yield from self.flush()
 
-    def flush(self) -> Iterator[Message | SealedMessage]:
+    def flush(self) -> Iterator[Message]:
         self._held_events = 0
         while self._rows:
             window, rows = self._rows.popitem()
             events = self._events.pop(window, 0)
-            for message in self._held.messages(window):
-                counted = message if message.shard_key else message._replace(events=events)
-                yield self._sharding.for_shuffle(counted, rows) if self._is_shuffled else counted
+            for message in self._held.messages(window) if self._is_cut else [self._held.uncut(window)]:
+                yield message._replace(events=events if message.shard_key <= 0 else 0, rows=rows)
 
     def _add_chunk(self, events: Events, times: Any, windows: Any) -> None:
         if (inside := self._inside(times)) is not None:
@@ -80,9 +76,9 @@ class BundleSums:
             for statistic in self._plan.statistics.values():
                 check_fit(statistic.counting, events, ignoring=idle)
         panes = self._panes(times, windows, len(events))
-        for _, rows, of_pane in panes:
+        for pane, rows, of_pane in panes:
             for window in of_pane:
-                self._events[window] += self._hear_of(window, rows)
+                self._events[window] += self._hear_of(window, pane, rows)
         self._held_events += len(events) * self._timeline.windows_per_event
         self._held.add(events, idle, panes)
 
@@ -90,9 +86,9 @@ class BundleSums:
         """The windows of rows that are not counted."""
         if count and (inside := self._inside(times)) is not None:
             times, windows, count = times[inside], _rows(windows, inside), int(inside.sum())
-        for _, rows, of_pane in self._panes(times, windows, count) if count else ():
+        for pane, rows, of_pane in self._panes(times, windows, count) if count else ():
             for window in of_pane:
-                self._hear_of(window, rows)
+                self._hear_of(window, pane, rows)
 
     def _panes(self, times: Any, windows: Any, count: int) -> Panes:
         """Where Beam has given each row its window, that serves as its pane."""
@@ -118,13 +114,23 @@ class BundleSums:
         self.counts["events_with_unlisted_key"] += int(unlisted.sum())
         return unlisted if idle is None else idle | unlisted
 
-    def _hear_of(self, window: int, rows: Rows) -> int:
+    def _hear_of(self, window: int, pane: int, rows: Rows) -> int:
+        step = pane if self._timeline.has_running_totals else window
+        self.first_steps[window] = min(step, self.first_steps.get(window, step))
         count = int(rows.stop if isinstance(rows, slice) else rows.size)
         self._rows[window] += count
-        if window not in self._seen:
-            self._seen.add(window)
-            self._plan.check_size(len(self._seen))
+        self._plan.check_size(len(self.first_steps))
         return count
+
+
+def cut_together(sharding: Sharding, uncut: Sequence[Message]) -> Iterator[Message]:
+    """From several bundles' messages for one window to one for each shard."""
+    held = sharding.gatherer()
+    for message in uncut:
+        held.add_uncut(message)
+    events, rows = sum(message.events for message in uncut), sum(message.rows for message in uncut)
+    for message in held.messages(uncut[0].window):
+        yield message._replace(events=0 if message.shard_key else events, rows=rows)
 
 
 def _rows(values: Any, rows: slice | np.ndarray) -> Any:

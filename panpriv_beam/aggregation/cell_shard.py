@@ -10,7 +10,7 @@ import numpy as np
 
 from panpriv_beam.aggregation.cell_routes import Routes
 from panpriv_beam.aggregation.cell_sums import CellSums
-from panpriv_beam.aggregation.message import Message
+from panpriv_beam.aggregation.message import UNCUT, Message
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.aggregation.result import Result, Saving, item_rows
 from panpriv_beam.aggregation.shard import OTHER_SETTINGS, Shard, Sharding, Stored
@@ -72,31 +72,35 @@ class CellSharding(Sharding):
                 sampled_key = key if sized[key].scope.keys > 1 else 0
                 yield key, name, sized[key], ShardIndex(sampled_key, shard, self.shards)
 
-    def _packed(self, message: Message, rows: int) -> bytes:
+    def _packed(self, message: Message) -> bytes:
         """The number of events and of states; each state's number of cells and whether it has values; the arrays."""
         totals = message.totals or ()
         shapes = [(message.events, len(totals)), *((cells.size, values is not None) for cells, values in totals)]
         parts = [np.array(shapes, "<i8").tobytes()]
+        cell_type = _cell_type(message.shard_key)
         for cells, values in totals:
-            parts.append(cells.astype("<u4", copy=False).tobytes())
+            parts.append(cells.astype(cell_type, copy=False).tobytes())
             if values is not None:
                 parts.append(values.astype("<i8", copy=False).tobytes())
-        keys = len(self.shard_keys[message.shard_key].keys)
+        is_uncut = message.shard_key == UNCUT
+        keys, shards = (
+            (self.plan.key_count, 1) if is_uncut else (len(self.shard_keys[message.shard_key].keys), self.shards)
+        )
         most_cells = [
-            min(rows * routes.updates_an_event, keys * -(-stride // self.shards))
+            min(message.rows * routes.updates_an_event, keys * -(-stride // shards))
             for routes in self.routes
             for stride in routes.strides
         ]
-        return b"".join(parts).ljust(16 + sum(16 + 12 * cells for cells in most_cells), b"\0")
+        return b"".join(parts).ljust(16 + sum(16 + (8 + cell_type.itemsize) * cells for cells in most_cells), b"\0")
 
     def _unpacked(self, window: int, shard_key: int, data: bytes) -> Message:
         events, states = np.frombuffer(data, "<i8", 2).tolist()
         shapes = np.frombuffer(data, "<i8", 2 * states, 16).reshape(states, 2).tolist()
-        totals, at = [], 16 * (1 + states)
+        totals, at, cell_type = [], 16 * (1 + states), _cell_type(shard_key)
         for count, has_values in shapes:
-            values = np.frombuffer(data, "<i8", count, at + 4 * count) if has_values else None
-            totals.append(Updates(np.frombuffer(data, "<u4", count, at), values))
-            at += count * (12 if has_values else 4)
+            cells = np.frombuffer(data, cell_type, count, at)
+            totals.append(Updates(cells, np.frombuffer(data, "<i8", count, at + cells.nbytes) if has_values else None))
+            at += cells.nbytes + 8 * count * has_values
         return Message(window, shard_key, totals, events)
 
 
@@ -126,6 +130,11 @@ class CellShard(Shard):
     @property
     def nbytes(self) -> int:
         return sum(_SKETCH_BYTES + sum(cells.nbytes for cells in sketch.cells) for sketch in self.sketches)
+
+
+def _cell_type(shard_key: int) -> np.dtype[Any]:
+    """Before they are cut, cells are numbered across all keys."""
+    return np.dtype("<i8" if shard_key == UNCUT else "<u4")
 
 
 def _shape(statistic: Settings, index: ShardIndex) -> tuple[Any, ...]:

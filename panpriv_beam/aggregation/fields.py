@@ -67,14 +67,27 @@ class Fields:
     time: Field
 
     def __post_init__(self) -> None:
-        roles = [("id", self.id), ("amount", self.amount), ("time", self.time)]
-        for role, field in roles + [("key", each) for each in self.key_columns]:
+        for role, field in self._by_role:
             if not (field is None or isinstance(field, str) or callable(field)):
                 raise PanprivError(f"{role} must be a field's name or a function of the element.")
 
     @property
     def key_columns(self) -> tuple[Field, ...]:
         return self.key if isinstance(self.key, tuple) else (self.key,)
+
+    @property
+    def named(self) -> list[tuple[str, str]]:
+        """Each field that is given by its name, with the argument that gives it."""
+        return [(field, f"{role}=") for role, field in self._by_role if isinstance(field, str)]
+
+    @property
+    def _by_role(self) -> list[tuple[str, Field]]:
+        return [
+            ("id", self.id),
+            ("amount", self.amount),
+            ("time", self.time),
+            *(("key", each) for each in self.key_columns),
+        ]
 
     @property
     def has_time(self) -> bool:

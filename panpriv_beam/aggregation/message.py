@@ -6,6 +6,9 @@ from typing import NamedTuple
 from panpriv_beam.cells.tally import Updates
 from panpriv_beam.tables.table import Table
 
+UNCUT = -1
+"""In place of a shard key: the message is for all the shards of its window, and is still to be cut between them."""
+
 
 class Message(NamedTuple):
     """Checkpoints hold it, so new fields need defaults."""
@@ -18,6 +21,8 @@ class Message(NamedTuple):
     """How many events it stands for; given to the first shard alone."""
     tables: Sequence[Table] | None = None
     """In place of `totals`: for each statistic, the rows of the shard's IDs."""
+    rows: int = 0
+    """How many rows of the input it stands for, counted or not. Its sealed length follows from this alone."""
 
     @property
     def nbytes(self) -> int:

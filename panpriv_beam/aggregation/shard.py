@@ -15,8 +15,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
+import pyarrow as pa
 
-from panpriv_beam.aggregation.message import Message, SealedMessage
+from panpriv_beam.aggregation.message import UNCUT, Message, SealedMessage
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.aggregation.result import Result, Saving
 from panpriv_beam.events.events import Events, Rows
@@ -24,7 +25,7 @@ from panpriv_beam.privacy.seal import needed
 
 OTHER_SETTINGS = "The stored state was made with other settings. Restore them, or start with no state."
 _STORED_STATE, _MESSAGE = "The stored state", "A message in the shuffle"
-_LEAST_MESSAGE_BYTES = 4096
+_LEAST_MESSAGE_BYTES, _LEAST_UNCUT_BYTES = 4096, 768
 
 Stored = list[bytes] | bytes
 """A shard at rest: its parts, or all of them under one seal."""
@@ -49,8 +50,13 @@ class Gatherer(Protocol):
 
     def add(self, events: Events, idle: np.ndarray | None, panes: Panes) -> None: ...
 
+    def add_uncut(self, message: Message) -> None: ...
+
     def messages(self, window: int) -> Iterator[Message]:
         """One for each shard, even if it has nothing to say. The window is then forgotten."""
+
+    def uncut(self, window: int) -> Message:
+        """The same as one message."""
 
 
 class Shard(abc.ABC):
@@ -99,6 +105,7 @@ class Sharding(abc.ABC):
         self.plan = plan
         self.shards = shards
         """In each group."""
+        self.listed_keys = None if plan.finds_keys else pa.array(plan.keys or [], pa.string())
         every_key = range(plan.key_count)
         groups = [every_key[first : first + keys_a_group] for first in every_key[::keys_a_group]]
         self.shard_keys = [ShardKey(group, keys, shard) for group, keys in enumerate(groups) for shard in range(shards)]
@@ -119,26 +126,29 @@ class Sharding(abc.ABC):
         """Takes the finished shards of one step and group. Each call draws new noise, and is one release."""
 
     @abc.abstractmethod
-    def _packed(self, message: Message, rows: int) -> bytes:
-        """Padded to the most that this many rows of the input could need."""
+    def _packed(self, message: Message) -> bytes:
+        """Padded to the most that its number of rows could need."""
 
     @abc.abstractmethod
     def _unpacked(self, window: int, shard_key: int, data: bytes) -> Message: ...
 
-    def for_shuffle(self, message: Message, rows: int) -> Message | SealedMessage:
-        """`rows` is how many rows of the input the bundle had in the message's window."""
+    def for_shuffle(self, message: Message) -> Message | SealedMessage:
         if self.plan.seal is None:
             return message
-        data, address = self._packed(message, rows), message[:2]
-        unit = max(_LEAST_MESSAGE_BYTES, 1 << len(data).bit_length() >> 3)  # Four lengths in each doubling.
+        data, least = self._packed(message), _LEAST_MESSAGE_BYTES
+        if message.shard_key == UNCUT:
+            data, least = message.rows.to_bytes(8) + data, _LEAST_UNCUT_BYTES
+        unit = max(least, 1 << len(data).bit_length() >> 3)  # Four lengths in each doubling.
         padded = data.ljust(-(-len(data) // unit) * unit, b"\0")
-        return SealedMessage(*address, self.plan.seal.close(padded, self._context("message", *address)))
+        return SealedMessage(*message[:2], self.plan.seal.close(padded, self._context("message", *message[:2])))
 
     def received(self, message: Message | SealedMessage) -> Message:
         if isinstance(message, Message):
             return message
         data = needed(self.plan.seal, _MESSAGE).open(message.data, self._context("message", *message[:2]), _MESSAGE)
-        return self._unpacked(message.window, message.shard_key, data)
+        if message.shard_key == UNCUT:
+            return self._unpacked(*message[:2], data[8:])._replace(rows=int.from_bytes(data[:8]))
+        return self._unpacked(*message[:2], data)
 
     def sealed(self, step: int, shard_key: int, parts: list[bytes]) -> Stored:
         seal = self.plan.seal

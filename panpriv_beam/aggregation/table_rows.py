@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from panpriv_beam.aggregation.message import Message
+from panpriv_beam.aggregation.message import UNCUT, Message
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.aggregation.shard import Panes
 from panpriv_beam.events.events import Events
@@ -39,16 +39,29 @@ class TableRows:
                 if plan.timeline.has_running_totals:  # Then a pane is a step.
                     some = some._replace(steps=np.full(some.size, plan.timeline.steps_of(pane).index(pane), np.int32))
                 for window in windows:
-                    growing = self._tables[window][at]
-                    self.nbytes -= growing.nbytes
-                    growing.add(some)
-                    self.nbytes += growing.nbytes
+                    self._grow(window, at, some)
+
+    def add_uncut(self, message: Message) -> None:
+        for at, rows in enumerate(message.tables or ()):
+            self._grow(message.window, at, rows)
 
     def messages(self, window: int) -> Iterator[Message]:
-        self.nbytes -= sum(table.nbytes for table in self._tables[window])
-        shares = [table.shards() for table in self._tables.pop(window)]
+        shares = [table.shards() for table in self._take(window)]
         for shard_key, tables in enumerate(zip(*shares, strict=True)):
             yield Message(window, shard_key, tables=tables)
+
+    def uncut(self, window: int) -> Message:
+        return Message(window, UNCUT, tables=[table.whole() for table in self._take(window)])
+
+    def _grow(self, window: int, statistic: int, rows: Table) -> None:
+        table = self._tables[window][statistic]
+        self.nbytes -= table.nbytes
+        table.add(rows)
+        self.nbytes += table.nbytes
+
+    def _take(self, window: int) -> list["_Gathered"]:
+        self.nbytes -= sum(table.nbytes for table in self._tables[window])
+        return self._tables.pop(window)
 
 
 class _Gathered:
@@ -59,7 +72,8 @@ class _Gathered:
         self._bound = bound
         self._waiting: list[Table] = []
         self._waiting_rows = 0
-        self._shards = [GrowingTable(bound, Table.empty(columns)) for _ in range(shards)]
+        self._empty = Table.empty(columns)
+        self._shards = [GrowingTable(bound, self._empty) for _ in range(shards)]
 
     def add(self, rows: Table) -> None:
         self._waiting.append(rows)
@@ -73,6 +87,11 @@ class _Gathered:
         self._sort()
         while self._shards:
             yield self._shards.pop(0).whole()
+
+    def whole(self) -> Table:
+        return compact(
+            [*self._waiting, *(shard.whole() for shard in self._shards if shard.size)] or [self._empty], self._bound
+        )
 
     def _sort(self) -> None:
         parts = compact(self._waiting, self._bound).shards(len(self._shards)) if self._waiting else []

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from panpriv_beam.aggregation.message import Message
+from panpriv_beam.aggregation.message import UNCUT, Message
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.aggregation.result import Result, Saving, item_rows
 from panpriv_beam.aggregation.shard import OTHER_SETTINGS, Shard, Sharding, Stored
@@ -71,9 +71,10 @@ class TableSharding(Sharding):
         by_statistic = itertools.zip_longest(names, tables[: len(names)], tables[len(names) :])
         return [result for each in by_statistic for result in _results(self.plan, shards[0].step, *each, saving)]
 
-    def _packed(self, message: Message, rows: int) -> bytes:
+    def _packed(self, message: Message) -> bytes:
         """There is room for a shard's share of so many different IDs, for chance, and for the text of found keys."""
-        share = min(rows, rows // self.shards + 8 * math.isqrt(rows // self.shards) + 32)
+        even = message.rows // (1 if message.shard_key == UNCUT else self.shards)
+        share = min(message.rows, even + 8 * math.isqrt(even) + 32)
         row_bytes = [17 + 8 * columns + 64 * self.plan.finds_keys for columns in self._columns]
         data = np.int64(message.events).tobytes() + packing.packed(message.tables or ())
         return data.ljust(16 + sum(40 + share * length for length in row_bytes), b"\0")

@@ -57,8 +57,12 @@ class Counters(Law):
         bits = noise.bernoulli(self.flip, count).view(np.uint8) if self.flip else np.zeros(count, np.uint8)
         return bits if self.cap == 1 else (2 * noise.uniform(self.cap, count) + bits).astype(self.dtype)
 
-    def steps(self, amounts: np.ndarray) -> np.ndarray:
-        return steps(amounts, self.cap)
+    @property
+    def takes_values(self) -> bool:
+        return self.cap > 1
+
+    def reduced(self, sums: np.ndarray) -> np.ndarray:
+        return steps(sums, self.cap)
 
     def add(self, cells: np.ndarray, updates: Updates) -> None:
         where = updates.cells
@@ -74,7 +78,7 @@ class Counters(Law):
         """The randomised OR of Hehir, Ting and Cormode, "Sketch-Flip-Merge". It reads nothing but the two states."""
         self._needs_cap_one(
             "be merged over the same cells",
-            "Use Aggregate, which keeps each cell in one shard, or new sketches with pan_private=False and a secret",
+            'Use Aggregate or SketchFn(noise="once"), or new sketches with pan_private=False and a secret',
         )
         flip, chances = self.randomised_or(other)
         merged = noise.bernoulli(np.array(chances)[2 * cells + other_cells], cells.size)

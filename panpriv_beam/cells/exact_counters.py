@@ -29,8 +29,8 @@ class ExactCounters(Law):
     def born(self, count: int) -> np.ndarray:
         return np.zeros(count, self.dtype)
 
-    def steps(self, amounts: np.ndarray) -> np.ndarray:
-        return steps(amounts, self.cap)
+    def reduced(self, sums: np.ndarray) -> np.ndarray:
+        return steps(sums, self.cap)
 
     def add(self, cells: np.ndarray, updates: Updates) -> None:
         cells[updates.cells] = np.minimum(cells[updates.cells] + updates.values, self.cap)

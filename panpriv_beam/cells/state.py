@@ -42,6 +42,15 @@ class Law(abc.ABC):
     def fits(self, newborn: Self) -> bool:
         """Whether merging and renoising could have led from `newborn` to this law."""
 
+    @property
+    def takes_values(self) -> bool:
+        """If not, it only matters that a cell was touched."""
+        return True
+
+    def reduced(self, sums: np.ndarray) -> np.ndarray:
+        """The least sums of updates that have the same effect. So sums can be added up without end."""
+        return sums
+
     def holds(self, cells: np.ndarray) -> bool:
         """Whether every cell has a possible value."""
         return True

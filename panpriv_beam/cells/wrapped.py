@@ -79,6 +79,9 @@ class Wrapped(Law):
         ((weight, _),) = self.layers
         return arc_noise(self.arc, weight, count).astype(self.dtype)
 
+    def reduced(self, sums: np.ndarray) -> np.ndarray:
+        return reduced(sums)
+
     def add(self, cells: np.ndarray, updates: Updates) -> None:
         cells[updates.cells] = reduced(cells[updates.cells] + updates.values)
 

@@ -10,7 +10,7 @@ from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.running import preparing
 from panpriv_beam.running.batch_run import BatchRun
-from panpriv_beam.running.local.batch import read_locally, workers_for
+from panpriv_beam.running.local.batch import read_locally
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.statistics.cropped_dot_product import CroppedDotProduct
 from panpriv_beam.statistics.summary import Summary
@@ -28,11 +28,11 @@ def in_memory(job: Job) -> Job:
     return result
 
 
-def exact_totals(job: Job) -> dict[str, dict[int, Table]]:
+def exact_totals(job: Job, workers: int) -> dict[str, dict[int, Table]]:
     """By statistic and whole window: each ID's total under every key that it has."""
     twin = dataclasses.replace(job, queries=[query._replace(plan=_unbounded(query.plan)) for query in job.queries])
     totals: dict[str, dict[int, Table]] = {name: {} for name in job.plan_of}
-    for store in read_locally(BatchRun(twin), workers_for(twin, []) or 1)[0]:
+    for store in read_locally(BatchRun(twin), workers)[0]:
         for window in sorted(store.windows):
             for name, table in zip(store.sharding.plan.given, joined_tables(store.shards(window)), strict=True):
                 totals[name][window] = table

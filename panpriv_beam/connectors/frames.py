@@ -24,7 +24,7 @@ from panpriv_beam.parsing.values.columns import Column, plain_name
 from panpriv_beam.storage import Status
 from panpriv_beam.windowing.coverage import Gap
 
-_NAME = "data"
+FRAME_NAME = "data"
 
 
 class FrameSource(Source):
@@ -36,13 +36,13 @@ class FrameSource(Source):
 
     def listing(self, is_own: Callable[[str], bool], may_be_empty: bool) -> Listing:
         """To a state_dir, each table is the same file, just rewritten. So one rule says which windows are complete."""
-        return Listing([File(_NAME, Status(0, time.time()), {}, is_in_memory=True)])
+        return Listing([File(FRAME_NAME, Status(0, time.time()), {}, is_in_memory=True)])
 
     def splits(self, read: BatchRead) -> tuple[Sequence[Split], Sequence[Gap]]:
-        return _splits(self._data, read.cleaner), []
+        return frame_splits(self._data, read.cleaner), []
 
 
-def _splits(data: Any, cleaner: Cleaner) -> list[Split]:
+def frame_splits(data: Any, cleaner: Cleaner) -> list[FileSplit]:
     signs = other_operations(cleaner.summed_columns)
     table = _as_table(data, cleaner, [*cleaner.columns, *cleaner.operations, *(sign[0] for sign in signs)])
 
@@ -61,8 +61,8 @@ def _splits(data: Any, cleaner: Cleaner) -> list[Split]:
     operations = list(positions(cleaner.operations, leaves))
     operations += [sign[0] for sign in signs if len(positions(sign, leaves)) == len(sign)]
     columns, source = cleaner.columns + operations, cleaner.parsing
-    request = Request(_NAME, table.nbytes, columns, source, None, source.optional_fields)
-    return [FileSplit(_NAME, part, {}) for part in parts_with_inner_fields(request, parts)]
+    request = Request(FRAME_NAME, table.nbytes, columns, source, None, source.optional_fields)
+    return [FileSplit(FRAME_NAME, part, {}) for part in parts_with_inner_fields(request, parts)]
 
 
 def _as_table(data: Any, cleaner: Cleaner, wanted: list[Column]) -> pa.Table:

@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from panpriv_beam.aggregation.keys import public_keys
@@ -27,7 +27,7 @@ from panpriv_beam.windowing.timeline import Timeline
 
 _OWN = tuple(QuerySettings.model_fields)
 _LAID_OVER = ("fields", "window")
-_REACH = (
+REACH = (
     "Which days, or shorter windows, each input has rows for is public, be they counted or not: a window that it "
     "does not cover is held back."
 )
@@ -46,7 +46,11 @@ def queries_of(spec: Spec, sources: list[Source], vouched: int | None = None) ->
             selection = _selection(spec, asked, own, names[0])
             keys, keys_epsilon = _keys(asked)
             coverage = _coverage(spec, sources, asked, until, vouched)
-        reads_files_by_time = asked.fields.time and spec.state_dir and any(source.has_listing for source in sources)
+        reads_files_by_time = (
+            (asked.fields.time or asked.window.size)
+            and spec.state_dir
+            and any(source.has_listing for source in sources)
+        )
         plan = Plan(
             {name: statistics[name] for name in names},
             keys,
@@ -57,7 +61,7 @@ def queries_of(spec: Spec, sources: list[Source], vouched: int | None = None) ->
             one_key_per_id=asked.one_key_per_id,
             chosen_shards=spec.shards,
             seal=seal,
-            assumptions=(_REACH,) if reads_files_by_time else (),
+            assumptions=(REACH,) if reads_files_by_time else (),
         )
         if plan.timeline.has_running_totals and (saves or spec.output.min_value is not None):
             raise PanprivError(
@@ -194,20 +198,25 @@ def _coverage(
         timeline = Timeline.parse(window.model_dump())
 
     gaps = [] if until is None else [Gap(until, None, NOT_OVER)]
-    if vouched is not None:
-        gaps.append(Gap(vouched, None, AFTER_UNTIL))
-    elif spec.state_dir and not is_stream:
-        gaps.append(Gap(windows.now() - timeline.lateness, None, NOT_OVER))
-    if spec.state_dir and timeline.windows and timeline.start is not None:
-        gaps.append(Gap(None, timeline.start, CUT_BY_START))
-    if spec.state_dir and timeline.windows and timeline.end is not None:
-        gaps.append(Gap(timeline.end, None, CUT_BY_END))
+    gaps += gaps_of_settings(timeline, spec, is_stream, vouched)
 
     if until is not None and (timeline.end is None or until < timeline.end):
         if timeline.end is not None and not window.size:
             raise PanprivError("kafka.until is before window.end, so the window would be cut short. Move one of them.")
         timeline = dataclasses.replace(timeline, end=until)
     return Coverage(timeline, tuple(gaps))
+
+
+def gaps_of_settings(timeline: Timeline, spec: Spec, is_stream: bool, vouched: int | None = None) -> Iterator[Gap]:
+    """With a record, a window is released once. So it must be over, and not be cut short."""
+    if vouched is not None:
+        yield Gap(vouched, None, AFTER_UNTIL)
+    elif spec.state_dir and not is_stream:
+        yield Gap(windows.now() - timeline.lateness, None, NOT_OVER)
+    if spec.state_dir and timeline.windows and timeline.start is not None:
+        yield Gap(None, timeline.start, CUT_BY_START)
+    if spec.state_dir and timeline.windows and timeline.end is not None:
+        yield Gap(timeline.end, None, CUT_BY_END)
 
 
 def _until(spec: Spec, sources: list[Source]) -> int | None:

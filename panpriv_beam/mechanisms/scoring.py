@@ -31,7 +31,7 @@ class CounterScoring:
     ) -> np.ndarray | None:
         if self.cap == 1:
             return None
-        return np.ones(count, np.int64) if amounts is None else law.steps(amounts)
+        return np.ones(count, np.int64) if amounts is None else law.reduced(amounts)
 
     def score(self, law: Counters | ExactCounters, cells: np.ndarray) -> np.ndarray:
         return law.unseen(cells)

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Protocol
 
+import numpy as np
+
 from panpriv_beam.aggregation.fields import ColumnSets
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.parsing.formats.batch import Batch
@@ -30,7 +32,10 @@ class Split(Protocol):
     def events(self, cleaner: Cleaner, counts: Counter[str]) -> Iterator[ColumnSets]: ...
 
 
-def cleaned_rows(batch: Batch, name: str, cleaner: Cleaner, counts: Counter[str]) -> ColumnSets:
+def cleaned_rows(
+    batch: Batch, name: str, cleaner: Cleaner, counts: Counter[str], times: np.ndarray | None = None
+) -> ColumnSets:
+    """`times` are the rows' own, for a query with no field for the time."""
     size = len(next(iter(batch.columns.values()))) + len(batch.unreadable)
 
     def stops(fault: Fault, rows: int) -> bool:
@@ -43,7 +48,7 @@ def cleaned_rows(batch: Batch, name: str, cleaner: Cleaner, counts: Counter[str]
         if stops(fault, 1):
             raise _refusal(f"{name}, {place()}", fault)
         counts[f"skipped_{fault.cause}"] += 1
-    events, bad = cleaner.clean(batch.columns, timezone=batch.timezone)
+    events, bad = cleaner.clean(batch.columns, times, batch.timezone)
     for column, fault, rows in sorted(bad, key=lambda each: each.rows[0]):
         if stops(fault, rows.size):
             raise _refusal(f"{name}, {batch.place(int(rows[0]))}, column {column.name!r}", fault)

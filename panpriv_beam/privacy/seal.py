@@ -9,7 +9,7 @@ contents are equal. The context is authenticated, so sealed bytes do not open in
 
 import hmac
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cryptography.exceptions import InvalidTag
@@ -85,6 +85,10 @@ class Seal:
             f"{what} was sealed with another secret, or was altered. "
             "Give the secret that sealed it; after a rotation, list the old secret behind the new one."
         )
+
+
+SecretLike = Source | Seal | str | Mapping[str, Any] | Sequence[Any]
+"""A `Secret`, one of Beam's secret managers, a job file's way of naming one, or a list of them."""
 
 
 def needed(seal: Seal | None, what: str) -> Seal:

@@ -23,9 +23,10 @@ from panpriv_beam.publishing.ledger import Ledger, Release
 from panpriv_beam.publishing.publisher import RELEASED, Publisher
 from panpriv_beam.publishing.record import standing
 from panpriv_beam.running import enforcing, preparing, state_dir
-from panpriv_beam.running.incremental.manifest import Manifest, reported_steps
+from panpriv_beam.running.incremental.manifest import reported_steps
 from panpriv_beam.running.incremental.run import IncrementalRun
 from panpriv_beam.running.incremental.seen_inputs import SeenInputs
+from panpriv_beam.running.reading import Findings
 from panpriv_beam.running.recorded import Recorded
 from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.windowing.coverage import Coverage, Gap
@@ -66,8 +67,9 @@ class BatchRun:
         self._gaps += gaps
         return splits
 
-    def coverages(self, manifest: Manifest) -> list[Coverage]:
+    def coverages(self, findings: Findings) -> list[Coverage]:
         """For each query, once the input has been read and found sound. From here on, state_dir is written to."""
+        manifest = findings.manifest
         if self._state:
             self._state.save()
         coverages = [

@@ -163,7 +163,7 @@ def opened(job: Job, locks: contextlib.ExitStack | None = None) -> Iterator[Stat
     """While it is open, a second copy of the job on this machine is refused. Closing `locks` ends that sooner."""
     folder = job.spec.state_dir and storage.absolute(job.spec.state_dir)
     with locks or contextlib.ExitStack() as stack:
-        names = [stream_name(job)] if job.is_stream else []
+        names = [stream_name(job)] if job.is_stream and job.sink else []
         if folder and storage.is_remote(folder):
             names.append(folder)
         elif folder:

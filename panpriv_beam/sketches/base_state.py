@@ -55,9 +55,26 @@ class State(abc.ABC):
     def newborn(cls, statistic: Settings, shard_index: ShardIndex) -> Self:
         """With no events, and with all the noise that it will have."""
 
+    # What is gathered is exact, and is raw data. It leaves a process only sealed, if there is a secret.
+
+    @staticmethod
     @abc.abstractmethod
-    def gathered(self, statistic: Settings, events: Events) -> Any:
-        """The events as `add` takes them. It changes nothing, and raises if one cannot be counted."""
+    def gathered(statistic: Settings, events: Events) -> Any:
+        """The events as `add` takes them. It raises if one cannot be counted."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def gathered_together(statistic: Settings, parts: Sequence[Any]) -> Any:
+        """What all their events would have given. It is the same in any order and grouping."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def gathered_as_bytes(statistic: Settings, gathered: Any, events: int, seed: int) -> bytes:
+        """With room for so many events. `seed` is secret, and stays the same from one call to the next."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def gathered_from_bytes(statistic: Settings, data: memoryview) -> Any: ...
 
     @abc.abstractmethod
     def add(self, gathered: Any) -> None: ...

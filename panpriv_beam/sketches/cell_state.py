@@ -4,6 +4,7 @@ Why this is private: the cells are born noisy, and change only through their `La
 """
 
 import dataclasses
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,7 +13,7 @@ import numpy as np
 
 from panpriv_beam.cells import release
 from panpriv_beam.cells.state import Law
-from panpriv_beam.cells.tally import Tally, Updates
+from panpriv_beam.cells.tally import NO_CELL, Tally, Updates
 from panpriv_beam.events.events import Events
 from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.sketches.base_state import Packed, Released, ShardIndex, State, check_fit
@@ -33,17 +34,68 @@ class CellState(State):
         laws = tuple(statistic.mechanism.laws)
         return cls(laws, [law.born(len(range(*shard_index.span(law.size)))) for law in laws])
 
-    def gathered(self, statistic: Settings, events: Events) -> list[Updates]:
+    @staticmethod
+    def gathered(statistic: Settings, events: Events) -> list[Updates]:
         """For each law, the updates summed by cell."""
         if events.amounts is not None and not events.amounts.all():
             events = events.where(events.amounts != 0)
-        tallies = [Tally(law.size) for law in self.laws]
+        tallies = [Tally(law.size) for law in statistic.mechanism.laws]
         for _, chunk in events.chunks():
             check_fit(statistic.mechanism, chunk)
             for tally, routed in zip(tallies, statistic.mechanism.route(chunk), strict=True):
                 if routed is not None:
                     tally.add(routed)
         return [tally.total() for tally in tallies]
+
+    @staticmethod
+    def gathered_together(statistic: Settings, parts: Sequence[list[Updates]]) -> list[Updates]:
+        result = []
+        for at, law in enumerate(statistic.mechanism.laws):
+            tally = Tally(law.size)
+            for part in (part[at] for part in parts if part[at].cells.size):
+                tally.add(part if law.takes_values else Updates(part.cells, None))
+            cells, sums = tally.total()
+            if sums is not None:
+                sums = law.reduced(sums)
+                cells, sums = cells[sums != 0], sums[sums != 0]
+            result.append(Updates(cells, sums))
+        return result
+
+    @staticmethod
+    def gathered_as_bytes(statistic: Settings, gathered: list[Updates], events: int, seed: int) -> bytes:
+        """For each law: how many cells it has room for, and then those with their sums; or else all cells' sums."""
+        parts = []
+        for law, (cells, sums) in zip(statistic.mechanism.laws, gathered, strict=True):
+            room = max(events * statistic.mechanism.updates_an_event, cells.size)
+            if is_dense := room * (1.5 if law.takes_values else 32) >= law.size:
+                every = np.zeros(law.size, "<i8" if law.takes_values else bool)
+                every[cells] = True if sums is None else sums
+                arrays = [every if law.takes_values else np.packbits(every)]
+            else:
+                arrays = [np.append(cells, np.full(room - cells.size, NO_CELL)).astype("<i4")]
+                if law.takes_values:
+                    arrays.append(
+                        np.append(cells[:0] if sums is None else sums, np.zeros(room - cells.size, int)).astype("<i8")
+                    )
+            parts += [np.array(-1 if is_dense else room, "<i8"), *arrays]
+        return b"".join(part.tobytes() for part in parts)
+
+    @staticmethod
+    def gathered_from_bytes(statistic: Settings, data: memoryview) -> list[Updates]:
+        stream, result = io.BytesIO(data), []
+
+        def array(kind: str, count: int) -> np.ndarray:
+            return np.frombuffer(stream.read(count * np.dtype(kind).itemsize), kind, count)
+
+        for law in statistic.mechanism.laws:
+            if (room := int(array("<i8", 1)[0])) < 0:
+                every = array("<i8", law.size) if law.takes_values else np.unpackbits(array("u1", -(-law.size // 8)))
+                cells = np.flatnonzero(every)
+                result.append(Updates(cells, every[cells] if law.takes_values else None))
+            else:
+                listed = Updates(array("<i4", room).astype(np.int64), array("<i8", room) if law.takes_values else None)
+                result.append(listed.take(listed.cells != NO_CELL))
+        return result
 
     def add(self, gathered: Sequence[Updates]) -> None:
         for law, cells, updates in zip(self.laws, self.cells, gathered, strict=True):

@@ -5,8 +5,8 @@ release is counted in its guarantee. Nothing else in here depends on the data.
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Iterable, Sequence
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from panpriv_beam.errors import PanprivError
 from panpriv_beam.events.events import Events, whole_amounts
 from panpriv_beam.events.ids import Ids, canonical
 from panpriv_beam.privacy.guarantee import Guarantee
-from panpriv_beam.privacy.seal import Seal
+from panpriv_beam.privacy.seal import Seal, SecretLike
 from panpriv_beam.sketches import saving
 from panpriv_beam.sketches.base_state import ShardIndex, State
 from panpriv_beam.sketches.cell_state import CellState
@@ -27,14 +27,33 @@ from panpriv_beam.sketches.lineage import Lineage
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.table_state import NEEDS_SECRET, TableState
 
+Answer = TypeVar("Answer")
 
-class Sketch(Contents):
+
+def kind_of_state(statistic: Settings) -> type[State]:
+    return TableState if statistic.is_table else CellState
+
+
+def events_for(statistic: Settings, ids: Any, amounts: Any, side: int, key: int = 0) -> Events:
+    side = checks.whole("side", side, 0, statistic.counting.sides - 1)
+    column = canonical(ids)
+    if column.null_count:
+        raise PanprivError("An ID is missing (None or NaN). Drop such rows first; Aggregate does so itself.")
+    if amounts is not None:
+        amounts = whole_amounts(amounts)
+        if amounts.size != len(column):
+            raise PanprivError("ids and amounts differ in length. Give one amount for each ID.")
+    return Events(Ids(column), amounts, key, side)
+
+
+class Sketch(Contents, Generic[Answer]):
     """Made by `statistic.sketch()` or `load`. A call that raises leaves it as it was."""
 
     @classmethod
     def newborn(cls, statistic: Settings, shard_index: ShardIndex | None = None) -> "Sketch":
-        kind: type[State] = TableState if statistic.is_table else CellState
-        return cls.holding(kind.newborn(statistic, shard_index or ShardIndex()), statistic, shard_index)
+        return cls.holding(
+            kind_of_state(statistic).newborn(statistic, shard_index or ShardIndex()), statistic, shard_index
+        )
 
     @classmethod
     def holding(cls, state: State, statistic: Settings, shard_index: ShardIndex | None = None) -> "Sketch":
@@ -58,17 +77,9 @@ class Sketch(Contents):
         releases = own.release_epsilon * (1 + len(self.spent.overlaps)) + self.spent.releases
         return dataclasses.replace(own.repeated(releases), state_epsilon=self.spent.state)
 
-    def update(self, ids: Any, amounts: Any = None, side: int = 0) -> None:
+    def update(self, ids: Iterable[Any], amounts: Iterable[Any] | None = None, side: int = 0) -> None:
         """Adds 1, or its amount, to each ID's total. Each argument is a list, a NumPy array or an Arrow column."""
-        side = checks.whole("side", side, 0, self.statistic.counting.sides - 1)
-        column = canonical(ids)
-        if column.null_count:
-            raise PanprivError("An ID is missing (None or NaN). Drop such rows first; Aggregate does so itself.")
-        if amounts is not None:
-            amounts = whole_amounts(amounts)
-            if amounts.size != len(column):
-                raise PanprivError("ids and amounts differ in length. Give one amount for each ID.")
-        self.take(Events(Ids(column), amounts, self.shard_index.key, side))
+        self.take(events_for(self.statistic, ids, amounts, side, self.shard_index.key))
 
     def take(self, events: Events) -> None:
         self.apply(self.state.gathered(self.statistic, events))
@@ -111,14 +122,15 @@ class Sketch(Contents):
         """Allows another release, whose guarantee counts the earlier one."""
         self.spent, self.released = dataclasses.replace(self.spent, releases=self.releases_spent), None
 
-    def release(self) -> Any:
+    def release(self) -> Answer:
         """The Estimate, or a dict of them. QuerySettings again gives the same answer."""
         if self.released is None:
             self.check_releasable()
             self.released = self.state.noised(self.statistic)
-        return self.state.estimate(self.statistic, self.released, self.guarantee, is_first=not self.spent.releases)
+        answer: Answer = self.state.estimate(self.statistic, self.released, self.guarantee, not self.spent.releases)
+        return answer
 
-    def to_bytes(self, secret: Any = None) -> bytes:
+    def to_bytes(self, secret: SecretLike | None = None) -> bytes:
         """The saved form, which `load` opens. Opening it counts as the one intrusion that the guarantee allows."""
         saved = as_cells(self) if secret is None else self
         if secret is None and saved.state.shows_its_size:
@@ -183,7 +195,8 @@ class Sketch(Contents):
             if not merged <= max(typical, 5 * unmerged):
                 raise PanprivError(
                     "So many noisy sketches were merged that the error would be larger than the expected value. "
-                    "In a pipeline use Aggregate, which keeps each cell in one shard. Sketches with pan_private=False "
+                    'In a pipeline use Aggregate or SketchFn(noise="once").'
+                    " Sketches with pan_private=False "
                     "and a secret merge exactly. Otherwise merge fewer, raise epsilon, or count over a longer window."
                 )
 

@@ -4,7 +4,7 @@ import abc
 import enum
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Generic
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +12,9 @@ import pyarrow as pa
 from panpriv_beam import checks
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.privacy import hashing
+from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.sketches.settings import Settings
-from panpriv_beam.sketches.sketch import Sketch
+from panpriv_beam.sketches.sketch import Answer, Sketch
 from panpriv_beam.tables.table import Table
 
 Answers = Mapping[str | None, float]
@@ -34,7 +35,7 @@ class Display(enum.Enum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Statistic(Settings):
+class Statistic(Settings, Generic[Answer]):
     """Settings that make sketches, and that describe the statistic to the commands.
 
     A subclass with a `type` of its own can be named in a job once its module has been imported.
@@ -59,13 +60,13 @@ class Statistic(Settings):
         """If its items are in different units: the one whose error stands for all."""
         return None
 
-    def sketch(self) -> Sketch:
+    def sketch(self) -> Sketch[Answer]:
         """A new, empty one."""
         return Sketch.newborn(self)
 
 
 @dataclass(frozen=True, kw_only=True)
-class OfWholeIds(Statistic):
+class OfWholeIds(Statistic[Answer]):
     """With no noise in its state and nothing to size cells by, it keeps a table of IDs."""
 
     expected: int | None = None
@@ -89,7 +90,7 @@ class OfWholeIds(Statistic):
 
 
 @dataclass(frozen=True, kw_only=True)
-class OfItems(Statistic):
+class OfItems(Statistic[dict[str, Estimate]]):
     """The "ID" of an update is its item. What is protected is an amount of `contribution`."""
 
     def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:

@@ -3,6 +3,7 @@
 Why this is private: the table leaves only under a seal, or as sums with release noise.
 """
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 from panpriv_beam.events.events import Events
@@ -33,10 +34,25 @@ class TableState(State):
     def rows(self) -> Table:
         return self._table.whole()
 
-    def gathered(self, statistic: Settings, events: Events) -> Table:
+    @staticmethod
+    def gathered(statistic: Settings, events: Events) -> Table:
         check_fit(statistic.table_mechanism, events)
         rows, counted = statistic.table_mechanism.rows_of(events, statistic.salt)
         return rows if counted is None else rows.take(counted)
+
+    @staticmethod
+    def gathered_together(statistic: Settings, parts: Sequence[Table]) -> Table:
+        return compact(parts, Bound()) if parts else Table.empty(statistic.table_mechanism.measure.columns)
+
+    @staticmethod
+    def gathered_as_bytes(statistic: Settings, gathered: Table, events: int, seed: int) -> bytes:
+        """Room for every event of a busy key would be too much, so that is padded as a stored table is."""
+        data, room = packing.packed([gathered]), 64 + events * (13 + 8 * len(gathered.totals))
+        return data.ljust(room, b"\0") if room <= packing.LEAST_BYTES else packing.padded(data, seed)
+
+    @staticmethod
+    def gathered_from_bytes(statistic: Settings, data: memoryview) -> Table:
+        return packing.unpacked(data)[0]
 
     def add(self, gathered: Table) -> None:
         self._table.add(gathered)

@@ -15,6 +15,7 @@ from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.mechanisms.product import Product
 from panpriv_beam.mechanisms.scoring import AngleScoring
 from panpriv_beam.mechanisms.universe import UniverseProduct
+from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.sketches.statistic import OfWholeIds
 from panpriv_beam.tables import measures
 from panpriv_beam.tables.table import Table
@@ -24,7 +25,7 @@ MAX_WRAPPED_CAP = 10**7
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cropped(OfWholeIds):
+class Cropped(OfWholeIds[Estimate]):
     """With `universe`, IDs are integers below it and take no deletions. With `expected`, any IDs and any amounts do."""
 
     _states: ClassVar[int]

@@ -10,13 +10,14 @@ from panpriv_beam.cells.levels import Levels
 from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.mechanisms.occupancy import Occupancy
 from panpriv_beam.mechanisms.scoring import AngleScoring, CounterScoring
+from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.sketches.statistic import Answers, OfWholeIds
 from panpriv_beam.tables import measures
 from panpriv_beam.tables.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
-class DistinctCount(OfWholeIds):
+class DistinctCount(OfWholeIds[Estimate]):
     """The paper's D, on noisy bits; with `deletions`, on the wrapped sketch, where amounts may cancel.
 
     >>> users = DistinctCount(epsilon=1.0, expected=10_000)

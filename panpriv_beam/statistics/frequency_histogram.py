@@ -16,7 +16,7 @@ from panpriv_beam.tables.table import Table
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrequencyHistogram(OfWholeIds):
+class FrequencyHistogram(OfWholeIds[Histogram]):
     """IDs with the total 1, 2, … `up_to`, for one budget. Amounts may be negative if no total ends negative.
 
     With `derived`, output rows also give the k+ reach (items "1+", …) and the rarity ratios ("rarity 1", …).

@@ -15,6 +15,7 @@ from panpriv_beam.mechanisms import linear
 from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.mechanisms.bracket import Bracket
 from panpriv_beam.mechanisms.slope import Slope
+from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.sketches.statistic import Answers, OfWholeIds
 from panpriv_beam.tables import measures
 from panpriv_beam.tables.table import Table
@@ -23,7 +24,7 @@ _MAX_TOTAL = 2**62
 
 
 @dataclass(frozen=True, kw_only=True)
-class HeavyHitterCount(OfWholeIds):
+class HeavyHitterCount(OfWholeIds[Estimate]):
     """IDs whose total reaches `total`/`k` (the paper's F₁/k), or `threshold`.
 
     By the paper's algorithm (section 4.2), IDs between half the threshold and the threshold count partly. `total` may

@@ -12,6 +12,7 @@ from panpriv_beam.cells.levels import Levels
 from panpriv_beam.mechanisms.base import Mechanism, Setup
 from panpriv_beam.mechanisms.occupancy import Occupancy
 from panpriv_beam.mechanisms.scoring import AngleScoring
+from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.sketches.statistic import Answers, OfWholeIds
 from panpriv_beam.statistics._cropped import MAX_WRAPPED_CAP
 from panpriv_beam.tables import measures
@@ -21,7 +22,7 @@ _STEPS = 2**30  # In which a table counts the most that an ID adds.
 
 
 @dataclass(frozen=True, kw_only=True)
-class SoftCroppedMoment(OfWholeIds):
+class SoftCroppedMoment(OfWholeIds[Estimate]):
     """Σ scale^p·(1 − exp(−|a/scale|^p)), which is F_p while totals stay well below `scale`.
 
     It is the p-stable projection of the paper's Algorithm 1, wrapped.

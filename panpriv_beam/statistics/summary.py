@@ -8,6 +8,7 @@ import numpy as np
 
 from panpriv_beam import checks
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.sketches.statistic import Answers, Display, Statistic
 from panpriv_beam.tables.measures import MOST, Measure
 from panpriv_beam.tables.summary import Summarised, quantile_name
@@ -17,7 +18,7 @@ _METRICS = ("ids", "sum", "mean")
 
 
 @dataclass(frozen=True, init=False, kw_only=True)
-class Summary(Statistic):
+class Summary(Statistic[dict[str, Estimate]]):
     """Of each ID's total, clamped to `bounds`. Every ID with an event counts. Its state is a table of IDs.
 
     >>> sketch = Summary(epsilon=1e6, bounds=(-10, 100), quantiles=[0.5]).sketch()

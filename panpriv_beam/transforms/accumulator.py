@@ -1,67 +1,86 @@
 """A `SketchFn`'s accumulator, and how it travels and rests in a runner.
 
 Why this is private: the elements that wait here belong to the bundle being processed. Every way out, the coder and
-pickle alike, first adds them to the sketch and then writes only the sketch, sealed if there is a secret.
+pickle alike, first adds them to the sketch or the exact sums and then writes only those, sealed if there is a secret.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import apache_beam as beam
 
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.privacy.seal import Seal
+from panpriv_beam.sketches.exact_sums import MAGIC, ExactSums
+from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.statistics.registry import load
 
+Held = Sketch | ExactSums
+
 
 class Accumulator:
-    __slots__ = ("_seal", "_sketch", "waiting")
+    __slots__ = ("_held", "_seal", "waiting")
 
-    def __init__(self, sketch: Sketch, seal: Seal | None) -> None:
-        self._sketch = sketch
-        self._seal = seal
+    def __init__(self, held: Held | Callable[[], Held], seal: Seal | None) -> None:
+        """Given a function, it calls that only when it must. A runner may have an accumulator for each of many keys."""
         self.waiting: list[Any] = []
+        self._held = held
+        self._seal = seal
 
     @classmethod
-    def from_bytes(cls, data: bytes, seal: Seal | None) -> "Accumulator":
-        return cls(load(data, seal), seal)
+    def from_bytes(cls, data: bytes, seal: Seal | None, statistic: Settings | None = None) -> "Accumulator":
+        """Pickles name this method."""
+        return cls(SketchCoder(seal, statistic).decode(data), seal)
 
-    def settled(self) -> Sketch:
-        """The sketch, with every element in it."""
+    def settled(self) -> Held:
+        """With every element in it."""
+        held = self._held = self._held() if callable(self._held) else self._held
         elements, self.waiting = self.waiting, []
         if elements:
-            self._sketch.reopen()  # A trigger may fire more than once.
-            _update(self._sketch, elements)
-        return self._sketch
+            held.reopen()  # A trigger may fire more than once.
+            _update(held, elements)
+        return held
 
     def to_bytes(self, secret: Any = None) -> bytes:
-        return self.settled().to_bytes(secret or self._seal)
+        held = self.settled()
+        return (held.sketch() if isinstance(held, ExactSums) else held).to_bytes(secret or self._seal)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Accumulator.from_bytes, (self.settled().in_transit(self._seal), self._seal)
+        held = self.settled()
+        statistic = held.statistic if isinstance(held, ExactSums) else None
+        return Accumulator.from_bytes, (held.in_transit(self._seal), self._seal, statistic)
 
     def __getattr__(self, name: str) -> Any:
         """It serves as its sketch."""
         return getattr(self.settled(), name)
 
     def __repr__(self) -> str:
-        return repr(self._sketch)
+        return "<accumulator>" if callable(self._held) else repr(self._held)
 
 
 class SketchCoder(beam.coders.Coder):
-    """Writes a sketch or an accumulator in the saved form, never as a pickle of the object."""
+    """Writes a sketch or an accumulator in its stored form, never as a pickle of the object."""
 
-    def __init__(self, seal: Seal | None = None) -> None:
+    _statistic: Settings | None = None
+
+    def __init__(self, seal: Seal | None = None, statistic: Settings | None = None) -> None:
+        """Exact sums hold no settings, so they need their `statistic`."""
         self._seal = seal
+        self._statistic = statistic
 
-    def encode(self, value: Sketch | Accumulator) -> bytes:
+    def encode(self, value: Held | Accumulator) -> bytes:
         return value.in_transit(self._seal)
 
-    def decode(self, encoded: bytes) -> Sketch:
-        return load(encoded, self._seal)
+    def decode(self, encoded: bytes) -> Held:
+        if not encoded.startswith(MAGIC):
+            return load(encoded, self._seal)
+        if self._statistic is None:
+            raise PanprivError('A stored accumulator was made with noise="once". Restore that, or start with no state.')
+        return ExactSums.from_bytes(encoded, self._statistic, self._seal)
 
-    def estimate_size(self, value: Sketch | Accumulator) -> int:
-        return value.state.nbytes(value.statistic)
+    def estimate_size(self, value: Any) -> int:
+        return len(self.encode(value)) if self._statistic else int(value.state.nbytes(value.statistic))
 
     @classmethod
     def from_type_hint(cls, typehint: Any, registry: Any) -> "SketchCoder":
@@ -74,7 +93,7 @@ class SketchCoder(beam.coders.Coder):
 beam.coders.registry.register_coder(Sketch, SketchCoder)
 
 
-def _update(sketch: Sketch, elements: list[Any]) -> None:
+def _update(sketch: Held, elements: list[Any]) -> None:
     if not any(issubclass(kind, tuple | list) for kind in set(map(type, elements))):
         sketch.update(elements)
         return

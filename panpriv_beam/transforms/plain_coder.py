@@ -28,8 +28,13 @@ _TAGS = {list: _LIST, tuple: _TUPLE} | {kind: tag for tag, kind in _OUR_TUPLES.i
 _FOREIGN = "The stored state holds something that no release of this job wrote. Restore it from a good copy."
 
 
-class Plain:
-    """The type hint that selects `PlainCoder`."""
+class _WhatItCanWrite(type):
+    def __instancecheck__(cls, value: Any) -> bool:
+        return value is None or type(value) in _TAGS or isinstance(value, int | float | bytes | str | dict | Table)
+
+
+class Plain(metaclass=_WhatItCanWrite):
+    """The type of all that `PlainCoder` writes, and the hint that selects it."""
 
 
 ADDRESSED = tuple[str, Plain]

@@ -1,4 +1,4 @@
-"""The steps from events to rows. `Aggregate` and job files both come in here, with their settings checked."""
+"""The steps from events to results, for one plan. `Aggregate` and job files both come in here."""
 
 import dataclasses
 import logging
@@ -14,155 +14,115 @@ from panpriv_beam.aggregation.message import Message
 from panpriv_beam.aggregation.plan import TWO_CHECKPOINTS, Plan
 from panpriv_beam.aggregation.shard import Sharding
 from panpriv_beam.aggregation.store import sharding_of
-from panpriv_beam.errors import PanprivError
-from panpriv_beam.privacy.guarantee import Guarantee
-from panpriv_beam.publishing.allotment import allotted
-from panpriv_beam.publishing.budget import Budget
 from panpriv_beam.publishing.publisher import Publisher
 from panpriv_beam.transforms import runners
 from panpriv_beam.transforms.bounded import BatchEngine
+from panpriv_beam.transforms.gathering import Gather
+from panpriv_beam.transforms.holding import MARKERS, held
 from panpriv_beam.transforms.plain_coder import ADDRESSED, Plain
-from panpriv_beam.transforms.publish import Publish, StableParDo
+from panpriv_beam.transforms.publish import Publish, RowFormat, StableParDo
 from panpriv_beam.transforms.route import Route, RouteInWindows, addressed
+from panpriv_beam.transforms.rows import row_type_for
+from panpriv_beam.transforms.runners import Watermark
 from panpriv_beam.transforms.unbounded import Closing, StreamEngine
 from panpriv_beam.windowing.coverage import Coverage
-from panpriv_beam.windowing.timeline import Timeline
-from panpriv_beam.windowing.windows import duration
 
 
 class PlanTransform(beam.PTransform):
     """Flink finds a checkpoint's state by these steps' labels, and its timers by their number too. Change neither."""
-
-    _publish: type[Publish] = Publish
-    _output_type: Any = Any
 
     def __init__(
         self,
         plan: Plan,
         reader: Reader,
         publisher: Publisher,
-        coverage: Coverage | beam.PCollection | None = None,
-        budget: Budget | None = None,
+        coverage: Coverage | beam.PCollection,
+        times: str | None = None,
     ) -> None:
-        """A batch job's `coverage` is a PCollection of one, and nothing is released before that has come."""
+        """Takes a plan with one kind of state.
+
+        Args:
+            coverage: If it is a PCollection of one, the input is a batch, and nothing is released before that has come.
+            times: With it, the output is rows. Otherwise it is lists of results.
+        """
         super().__init__()
         self._plan = plan
         self._reader = reader
         self._publisher = publisher
         self._coverage = coverage
-        self._budget = budget
-        self._guarantees: dict[str, Guarantee] | None = None
+        self._times = times
 
-    @property
-    def guarantees(self) -> dict[str, Guarantee]:
-        """Each statistic's guarantee for one window. Read it after applying the transform, which sets the windows."""
-        if self._guarantees is None and self._budget:
-            raise PanprivError(
-                "With a budget, the guarantees follow from the input. Read them after applying Aggregate."
-            )
-        return dict(self._guarantees or self._plan.guarantees)
-
-    def expand(self, inputs: Any) -> Any:
-        if isinstance(inputs, dict):
-            inputs = list(inputs.values())
-        sides = tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,)
-        pipeline = sides[0].pipeline
-        local = runners.is_local(pipeline)
-        unbounded = not all(side.is_bounded for side in sides)
-        # A streaming runner keeps what it groups in its state, so there even bounded input goes to noisy state at once.
-        is_streaming = not local and pipeline.options.view_as(StandardOptions).streaming
-        stateful = unbounded or (is_streaming and not isinstance(self._coverage, beam.PCollection))
-        saves = self._publisher.saving is not None
-
-        plan = self._for_inputs(sides, unbounded, one_shard=stateful and local)
-        plans = allotted(self._budget, plan.by_kind(stores_state=stateful or saves), unbounded, saves)
-        self._guarantees = {name: guarantee for part in plans for name, guarantee in part.guarantees.items()}
-        if len(plans) > 1:
-            cells, tables = map(self._part, plans)
-            return (sides | "Cells" >> cells, sides | "Tables" >> tables) | beam.Flatten()
-
-        sharding = sharding_of(plans[0])
-        rows = self._of_stream(sides, sharding, unbounded) if stateful else self._of_batch(sides, sharding)
-        # Publish puts each row back in its window, as Reshuffle does.
-        rows._windowing = runners.without_dropping(sides[0].windowing) if stateful and local else sides[0].windowing
-        return rows
+    def expand(self, sides: tuple[Any, ...]) -> beam.PCollection:
+        if isinstance(self._coverage, beam.PCollection) or not runners.is_stateful(sides):
+            output = self._of_batch(sides, sharding_of(self._plan))
+        elif runners.is_local(sides[0].pipeline):  # There a window's shards could not be joined again.
+            output = self._of_stream(sides, sharding_of(dataclasses.replace(self._plan, chosen_shards=1)))
+        else:
+            output = self._of_stream(sides, sharding_of(self._plan))
+        output._windowing = sides[0].windowing  # Each row has been put back in its window, as Reshuffle does.
+        return output
 
     def _of_batch(self, sides: tuple[Any, ...], sharding: Sharding) -> beam.PCollection:
         publisher, saving = self._publisher, self._publisher.saving
         if saving and not (saving.run or runners.has_durable_groupings(sides[0].pipeline)):
             publisher = dataclasses.replace(publisher, saving=saving._replace(run=uuid.uuid4().hex))
-        coverage = self._coverage or Coverage(sharding.plan.timeline)
+        coverage = self._coverage
         if isinstance(coverage, beam.PCollection):
             coverage = beam.pvalue.AsSingleton(coverage)
         results = self._messages(sides, sharding) | "Own" >> BatchEngine(sharding, publisher.saving, coverage)
-        publish = beam.ParDo(self._publish(sharding.plan, publisher, _is_windowed(sides)))
-        return results | "Publish" >> publish.with_output_types(self._output_type)
+        return results | "Publish" >> self._publish(beam.ParDo, publisher, self._row_format(sides))
 
-    def _of_stream(self, sides: tuple[Any, ...], sharding: Sharding, unbounded: bool) -> beam.PCollection:
-        pipeline, plan, publisher = sides[0].pipeline, sharding.plan, self._publisher
+    def _of_stream(self, sides: tuple[Any, ...], sharding: Sharding) -> beam.PCollection:
+        pipeline, plan, publisher, rows = sides[0].pipeline, self._plan, self._publisher, self._row_format(sides)
         on_flink = runners.checkpoints_on_flink(pipeline)
         if plan.seal is None:
             logging.getLogger(__name__).warning(TWO_CHECKPOINTS)
-        watermark = runners.watermark_of(pipeline, on_flink) if unbounded else runners.Watermark.TRUSTED
-        closing = Closing(self._coverage or Coverage(plan.timeline), watermark, publisher.read_until)
-        results = self._messages(sides, sharding) | "Own" >> StreamEngine(
-            sharding, publisher.saving, closing, self.label
-        )
+        if is_held := runners.timers_trail_the_watermark(pipeline):
+            pipeline.options.view_as(StandardOptions).streaming = True  # Otherwise its groupings wait for the end.
+        watermark = runners.watermark_of(pipeline, on_flink) if runners.is_unbounded(sides) else Watermark.TRUSTED
+        closing = Closing(self._coverage, watermark, publisher.read_until, sends_markers=is_held)
+
+        messages = self._messages(sides, sharding, runners.gathers(sides))
+        outputs = messages | "Own" >> StreamEngine(sharding, publisher.saving, closing, self.label)
+        results = outputs["results"]
+        if is_held:
+            published = results | "Publish" >> self._publish(beam.ParDo, publisher, None)
+            results = held(published, outputs[MARKERS], len(sharding.shard_keys))
+            return (
+                results | "Rows" >> beam.FlatMap(rows.of, plan).with_output_types(row_type_for(rows.times))
+                if rows
+                else results
+            )
         # Local runners retry no further back than the step that failed. A record takes steps in their order.
         if not runners.is_local(pipeline) and not (plan.timeline.has_running_totals and publisher.record):
             results |= "Barrier" >> beam.Reshuffle().with_output_types(Plain)
         par_do = StableParDo if on_flink and publisher.waits_for_checkpoint else beam.ParDo
-        publish = par_do(self._publish(plan, publisher, _is_windowed(sides)))
-        return results | "Publish" >> publish.with_output_types(self._output_type)
+        return results | "Publish" >> self._publish(par_do, publisher, rows)
 
-    def _part(self, plan: Plan) -> "PlanTransform":
-        """The same transform for some of the statistics."""
-        part = PlanTransform(dataclasses.replace(self._plan, given=plan.given), self._reader, self._publisher)
-        part._publish, part._output_type = self._publish, self._output_type
-        return part
+    def _row_format(self, sides: tuple[Any, ...]) -> RowFormat | None:
+        return RowFormat(self._times, runners.is_windowed(sides)) if self._times else None
 
-    def _messages(self, sides: tuple[Any, ...], sharding: Sharding) -> Any:
+    def _publish(self, par_do: Any, publisher: Publisher, rows: RowFormat | None) -> beam.PTransform:
+        return par_do(Publish(self._plan, publisher, rows)).with_output_types(row_type_for(rows.times) if rows else Any)
+
+    def _messages(self, sides: tuple[Any, ...], sharding: Sharding, gathers: bool = False) -> Any:
         """From every input, and one to open each listed window; all in the global window."""
-        timeline, windowed = sharding.plan.timeline, _is_windowed(sides)
+        timeline, windowed = sharding.plan.timeline, runners.is_windowed(sides)
         ranged = timeline.start is not None or timeline.end is not None
         route = RouteInWindows if windowed or (ranged and not self._reader.has_time) else Route
         parts = []
         for number, side in enumerate(sides):
-            routing = beam.ParDo(route(sharding, self._reader, number, windowed))
+            routing = beam.ParDo(route(sharding, self._reader, number, windowed, is_cut=not gathers))
             part = side | f"Route{number}" >> routing.with_output_types(ADDRESSED)
-            if not side.windowing.is_default():
+            if not side.windowing.is_default() and (not gathers or len(sides) > 1):
                 part |= f"Unwindow{number}" >> beam.WindowInto(beam.window.GlobalWindows())
             parts.append(part)
+        if gathers:
+            parts = [(parts[0] if len(parts) == 1 else parts | "BothSides" >> beam.Flatten()) | Gather(sharding)]
         if timeline.listed_steps is not None:
             seeds = beam.FlatMap(_seeds, sharding).with_output_types(ADDRESSED)
             parts.append(sides[0].pipeline | "Start" >> beam.Impulse() | "OpenListedWindows" >> seeds)
         return parts[0] if len(parts) == 1 else parts | "Together" >> beam.Flatten()
-
-    def _for_inputs(self, sides: tuple[Any, ...], unbounded: bool, one_shard: bool) -> Plan:
-        plan = self._plan
-        if not plan.inputs_needed <= len(sides) <= 2:
-            raise PanprivError(
-                "Aggregate takes one input or two, and a statistic of two streams needs two: (left, right) | Aggregate."
-            )
-        found = {runners.windows_of(side.windowing) for side in sides}
-        if len(found) > 1:
-            raise PanprivError("The two inputs have different windows. Apply the same WindowInto to both.")
-        if windows := found.pop():
-            if plan.timeline.windows:
-                raise PanprivError("The input is in windows already. Remove either the WindowInto or window=.")
-            if self._reader.has_time and windows.period > windows.size:
-                raise PanprivError("Windows with gaps would drop whole elements. Use window= in place of WindowInto.")
-            lateness = duration("allowed_lateness", sides[0].windowing.allowed_lateness)
-            plan = dataclasses.replace(
-                plan, timeline=Timeline(windows, plan.timeline.start, plan.timeline.end, lateness)
-            )
-        if unbounded and plan.timeline.windows is None:
-            raise PanprivError("A stream never ends, so its global window would never be released. Give it windows.")
-        return dataclasses.replace(plan, chosen_shards=1) if one_shard else plan
-
-
-def _is_windowed(sides: tuple[Any, ...]) -> bool:
-    return not isinstance(sides[0].windowing.windowfn, beam.window.GlobalWindows)
 
 
 def _seeds(_: Any, sharding: Sharding) -> Iterator[Any]:

@@ -4,19 +4,17 @@ import itertools
 import operator
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.portability import common_urns
-from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from panpriv_beam.aggregation.plan import Plan
-from panpriv_beam.aggregation.result import Result
 from panpriv_beam.publishing.publisher import Publisher
 from panpriv_beam.transforms.metrics import count_all, note_published
 from panpriv_beam.transforms.route import beam_window
-from panpriv_beam.transforms.rows import EstimateRow
+from panpriv_beam.transforms.rows import beam_rows
 from panpriv_beam.windowing.windows import SECOND
 
 
@@ -31,12 +29,12 @@ class StableParDo(beam.ParDo):
 
 
 class Publish(beam.DoFn):
-    """Gives the results of one step and group of keys as one list."""
+    """Gives the results of one step and group of keys as one list, or else their `rows`."""
 
-    def __init__(self, plan: Plan, publisher: Publisher, into_windows: bool) -> None:
+    def __init__(self, plan: Plan, publisher: Publisher, rows: "RowFormat | None") -> None:
         self._plan = plan
         self._publisher = publisher
-        self._into_windows = into_windows
+        self._rows = rows
 
     def process(self, element: Any) -> Iterator[Any]:
         """The steps of a running total may come together."""
@@ -49,18 +47,18 @@ class Publish(beam.DoFn):
             count_all(counts)
             if plan.timeline.windows:
                 note_published(plan.timeline.windows.bounds(step)[1] // SECOND)
-            yield from self._output(results)
-
-    def _output(self, results: list[Result]) -> Iterator[Any]:
-        yield results
+            yield from self._rows.of(results, plan) if self._rows else [results]
 
 
-class PublishRows(Publish):
-    def _output(self, results: list[Result]) -> Iterator[Any]:
-        plan, step = self._plan, results[0].step
-        window = beam_window(plan.timeline, step)
-        start, end = (None if edge is None else Timestamp(micros=edge) for edge in plan.timeline.bounds(step))
+class RowFormat(NamedTuple):
+    """How a user's pipeline is given its results."""
+
+    times: str
+    into_windows: bool
+    """Whether each row goes back into the Beam window that its events came in."""
+
+    def of(self, results: Any, plan: Plan) -> Iterator[Any]:
+        window, bounds = beam_window(plan.timeline, results[0].step), plan.timeline.bounds(results[0].step)
         for result in results:
-            for item, numbers in result.rows(plan):
-                row = EstimateRow(result.statistic, result.key, item, start, end, *numbers)
-                yield WindowedValue(row, window.max_timestamp(), (window,)) if self._into_windows else row
+            for row in beam_rows(result.statistic, result.key, bounds, result.rows(plan), self.times):
+                yield WindowedValue(row, window.max_timestamp(), (window,)) if self.into_windows else row

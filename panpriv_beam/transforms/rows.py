@@ -1,9 +1,17 @@
 """The output row of every transform."""
 
-from typing import NamedTuple, Optional
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple, Optional
 
 import apache_beam as beam
 from apache_beam.utils.timestamp import Timestamp
+
+from panpriv_beam import checks
+from panpriv_beam.aggregation.result import ItemRows
+from panpriv_beam.privacy.guarantee import Guarantee
+from panpriv_beam.windowing.windows import iso
+
+Times = Literal["timestamp", "text"]
 
 
 class EstimateRow(NamedTuple):
@@ -22,4 +30,44 @@ class EstimateRow(NamedTuple):
     epsilon: float
 
 
+class TextEstimateRow(NamedTuple):
+    """The same, with its times in ISO 8601."""
+
+    statistic: str
+    key: Optional[str]  # noqa: UP045
+    item: Optional[str]  # noqa: UP045
+    window_start: Optional[str]  # noqa: UP045
+    window_end: Optional[str]  # noqa: UP045
+    value: float
+    stderr: float
+    low: float
+    high: float
+    epsilon: float
+
+
 beam.coders.registry.register_coder(EstimateRow, beam.coders.RowCoder)
+beam.coders.registry.register_coder(TextEstimateRow, beam.coders.RowCoder)
+
+
+def row_type_for(times: str) -> type:
+    return TextEstimateRow if checks.one_of("times", times, ("timestamp", "text")) == "text" else EstimateRow
+
+
+def beam_rows(
+    statistic: str, key: str | None, bounds: Iterable[int | None], rows: ItemRows, times: str
+) -> Iterator[Any]:
+    row_type, written = (
+        (TextEstimateRow, iso) if times == "text" else (EstimateRow, lambda edge: Timestamp(micros=edge))
+    )
+    start, end = (None if edge is None else written(edge) for edge in bounds)
+    return (row_type(statistic, key, item, start, end, *map(float, numbers)) for item, numbers in rows)
+
+
+def display_data_of(guarantees: Mapping[str, Guarantee]) -> dict[str, Any]:
+    """What a runner's page shows of a transform: its cost for one window."""
+    return {
+        "statistics": ", ".join(guarantees),
+        "epsilon": round(sum(guarantee.epsilon for guarantee in guarantees.values()), 12),
+        "delta": float(sum(guarantee.delta for guarantee in guarantees.values())),
+        "sealed": all(guarantee.sealed for guarantee in guarantees.values()),
+    }

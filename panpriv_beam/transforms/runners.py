@@ -1,14 +1,14 @@
 """What Aggregate must know about the runner and the input's windowing, and what it refuses."""
 
 import enum
-import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from apache_beam.transforms import core, trigger, window
+from apache_beam.options.pipeline_options import StandardOptions
+from apache_beam.transforms import trigger, window
 
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.windowing.windows import LATEST, SECOND, Windows
+from panpriv_beam.windowing.windows import Windows
 
 
 class Watermark(enum.Enum):
@@ -21,11 +21,16 @@ class Watermark(enum.Enum):
 
 def watermark_of(pipeline: Any, on_flink: bool) -> Watermark:
     """For unbounded input. A TestStream does end."""
-    if any(type(step.transform).__name__ == "TestStream" for step in _steps(pipeline.transforms_stack[0])):
+    if has_step(pipeline, "TestStream"):
         return Watermark.TRUSTED
     if on_flink:
         return Watermark.FLINK
     return Watermark.DATAFLOW if is_dataflow(pipeline) else Watermark.TRUSTED
+
+
+def has_step(pipeline: Any, *kinds: str) -> bool:
+    """So far, by the name of its class."""
+    return any(type(step.transform).__name__ in kinds for step in _steps(pipeline.transforms_stack[0]))
 
 
 def _steps(step: Any) -> Iterator[Any]:
@@ -48,19 +53,17 @@ def has_durable_groupings(pipeline: Any) -> bool:
     return is_local(pipeline) or is_dataflow(pipeline)
 
 
-def without_dropping(windowing: Any) -> Any:
-    """On BundleBasedDirectRunner the rows trail the watermark, so a later grouping would drop them as late."""
-    logging.getLogger(__name__).warning(
-        "On a local streaming runner, a grouping after Aggregate gets each row as late data, and loses the windows "
-        "that are still open when the watermark jumps to its end. Write the rows out directly, or use Flink."
+def timers_trail_the_watermark(pipeline: Any) -> bool:
+    """They do on BundleBasedDirectRunner. DirectRunner picks that for what neither Prism nor FnApiRunner can read."""
+    runner = type(pipeline.runner).__name__
+    is_picked = runner == "SwitchingDirectRunner" and has_step(
+        pipeline, "TestStream", "ReadFromPubSub", "WriteToPubSub"
     )
-    return core.Windowing(
-        windowing.windowfn,
-        windowing.triggerfn,
-        windowing.accumulation_mode,
-        windowing.timestamp_combiner,
-        allowed_lateness=LATEST // SECOND,
-    )
+    return runner == "BundleBasedDirectRunner" or is_picked
+
+
+def is_flink(pipeline: Any) -> bool:
+    return type(pipeline.runner).__name__ in ("FlinkRunner", "PortableRunner")
 
 
 def checkpoints_on_flink(pipeline: Any) -> bool:
@@ -106,3 +109,23 @@ def windows_of(windowing: Any) -> Windows | None:
     if (windows.size % 1000, windows.period % 1000, windows.offset % 1000) != (0, 0, 0):
         raise PanprivError("A window's size, period and offset must be whole milliseconds, as runners' clocks are.")
     return windows
+
+
+def is_stateful(sides: Sequence[Any]) -> bool:
+    """A streaming runner keeps what it groups in its state, so there even bounded input goes to noisy state at once."""
+    pipeline = sides[0].pipeline
+    is_streaming = not is_local(pipeline) and pipeline.options.view_as(StandardOptions).streaming
+    return is_streaming or is_unbounded(sides)
+
+
+def is_unbounded(sides: Sequence[Any]) -> bool:
+    return not all(side.is_bounded for side in sides)
+
+
+def is_windowed(sides: Sequence[Any]) -> bool:
+    return not isinstance(sides[0].windowing.windowfn, window.GlobalWindows)
+
+
+def gathers(sides: Sequence[Any]) -> bool:
+    """Whether a stream's bundles may be tiny."""
+    return is_unbounded(sides) and not is_flink(sides[0].pipeline)

@@ -16,8 +16,9 @@ from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateS
 from apache_beam.utils.timestamp import Timestamp
 
 from panpriv_beam.aggregation.result import Saving
-from panpriv_beam.aggregation.shard import Shard, Sharding
+from panpriv_beam.aggregation.shard import Sharding
 from panpriv_beam.aggregation.store import WindowStore
+from panpriv_beam.transforms.holding import MARKERS, marker
 from panpriv_beam.transforms.joining import joined_in_a_stream, to_its_group
 from panpriv_beam.transforms.metrics import NAMESPACE, count, count_all, count_dropped
 from panpriv_beam.transforms.plain_coder import ADDRESSED, PlainCoder
@@ -33,6 +34,7 @@ _PLAIN = PlainCoder()
 _PROGRESS = ReadModifyWriteStateSpec("clock", _PLAIN)
 _OPEN = ReadModifyWriteStateSpec("open_windows", _PLAIN)
 _APPENDED = BagStateSpec("appended", _PLAIN)
+_OVERFLOW = BagStateSpec("overflow", beam.coders.BytesCoder())
 _ROOM = ReadModifyWriteStateSpec("room", _PLAIN)
 
 # The tags of one timer. Within a bundle they fire in the order of their times, so _END comes last.
@@ -46,26 +48,32 @@ class Closing(NamedTuple):
     coverage: Coverage
     watermark: Watermark
     read_until: Callable[[], int | None] | None
+    sends_markers: bool
+    """For `holding.py`."""
 
 
 class StreamEngine(beam.PTransform):
-    """From addressed messages to addressed results."""
+    """From addressed messages to addressed results, and to markers if it sends any."""
 
     def __init__(self, sharding: Sharding, saving: Saving | None, closing: Closing, name: str) -> None:
         super().__init__()
         self._sharding = sharding
         self._saving = saving
+        self._sends_markers = closing.sends_markers
         # FnApiRunner confuses the timers of fused DoFns if they share a name.
         timer = TimerSpec("close_" + hashlib.sha256(name.encode()).hexdigest()[:8], TimeDomain.WATERMARK)
         self._keep = _keeper(sharding, timer, closing, saves=saving is not None)
 
-    def expand(self, messages: beam.PCollection) -> beam.PCollection:
-        finished = (
-            messages
-            | "Address" >> beam.ParDo(_Address(self._sharding.plan.timeline)).with_output_types(ADDRESSED)
-            | "Keep" >> beam.ParDo(self._keep).with_output_types(ADDRESSED)
+    def expand(self, messages: beam.PCollection) -> Any:
+        by_bucket = messages | "Address" >> beam.ParDo(_Address(self._sharding.plan.timeline)).with_output_types(
+            ADDRESSED
         )
-        return joined_in_a_stream(finished, self._sharding, self._saving)
+        keep, outputs = beam.ParDo(self._keep).with_output_types(ADDRESSED), {}
+        if self._sends_markers:
+            finished, outputs[MARKERS] = by_bucket | "Keep" >> keep.with_outputs(MARKERS, main="finished")
+        else:
+            finished = by_bucket | "Keep" >> keep
+        return outputs | {"results": joined_in_a_stream(finished, self._sharding, self._saving)}
 
 
 class _Address(beam.DoFn):
@@ -99,11 +107,12 @@ def _keeper(sharding: Sharding, spec: TimerSpec, closing: Closing, saves: bool) 
             windows: Any = beam.DoFn.StateParam(_OPEN),
             appended: Any = beam.DoFn.StateParam(_APPENDED),
             room: Any = beam.DoFn.StateParam(_ROOM),
+            overflow: Any = beam.DoFn.StateParam(_OVERFLOW),
             timer: Any = beam.DoFn.TimerParam(spec),
-        ) -> None:
+        ) -> Iterator[Any]:
             address, message = element
-            state = WindowState(sharding, shard_key_in(address), windows, appended, room)
-            _Turn(closing, state, progress, timer).receive(message)
+            state = WindowState(sharding, shard_key_in(address), windows, appended, room, overflow)
+            yield from _Turn(closing, state, progress, timer).receive(message)
 
         @on_timer(spec)
         def fire(
@@ -115,15 +124,19 @@ def _keeper(sharding: Sharding, spec: TimerSpec, closing: Closing, saves: bool) 
             windows: Any = beam.DoFn.StateParam(_OPEN),
             appended: Any = beam.DoFn.StateParam(_APPENDED),
             room: Any = beam.DoFn.StateParam(_ROOM),
+            overflow: Any = beam.DoFn.StateParam(_OVERFLOW),
             timer: Any = beam.DoFn.TimerParam(spec),
         ) -> Iterator[Any]:
             turn = _Turn(
-                closing, WindowState(sharding, shard_key_in(address), windows, appended, room), progress, timer
+                closing,
+                WindowState(sharding, shard_key_in(address), windows, appended, room, overflow),
+                progress,
+                timer,
             )
             if tag == _END:
                 turn.end()
             else:
-                yield from (to_its_group(sharding, shard) for shard in turn.advance(tag or _PASS, at.micros, saves))
+                yield from turn.advance(tag or _PASS, at.micros, saves)
 
     return Keep()
 
@@ -132,7 +145,7 @@ class _Turn:
     """One element or timer at one bucket, with that bucket's state."""
 
     def __init__(self, closing: Closing, state: WindowState, progress: Any, timer: Any) -> None:
-        self._coverage, self._watermark, self._read_until = closing
+        self._coverage, self._watermark, self._read_until, self._sends_markers = closing
         self._timeline = closing.coverage.timeline
         self._state = state
         self._stored_progress = progress
@@ -141,12 +154,14 @@ class _Turn:
         self._progress = self._bucket.progress
         self._now = int(time.time() * SECOND)
 
-    def receive(self, message: Any) -> None:
+    def receive(self, message: Any) -> Iterator[Any]:
         """A bare number only wakes the bucket."""
         due_before = self._progress.due
         if isinstance(message, int):
             self._bucket.hear_of(message)
         elif self._bucket.hear_of(message.window):
+            if self._sends_markers and message.window not in self._state.windows():
+                yield from (marker(self._timeline, step) for step in self._timeline.steps_of(message.window))
             self._state.add(message)
         elif self._coverage.counts_late_events:
             cause = "events_of_partly_read_windows" if self._coverage.began_too_early(message.window) else "late_events"
@@ -156,7 +171,7 @@ class _Turn:
             self._set_for_due()
         self._stored_progress.write(self._bucket.stored)
 
-    def advance(self, tag: str, at: int, saves: bool) -> Iterator[Shard]:
+    def advance(self, tag: str, at: int, saves: bool) -> Iterator[Any]:
         may_be_false = self._watermark is Watermark.FLINK
         if tag == _PASS:
             if self._progress.watches_for_end or not may_be_false:  # If it sets its watch only now, this fires again.
@@ -182,15 +197,16 @@ class _Turn:
             self._state.write(WindowStore(self._state.sharding))
         self._stored_progress.write(self._bucket.stored)
 
-    def _closed(self, saves: bool) -> Iterator[Shard]:
+    def _closed(self, saves: bool) -> Iterator[Any]:
         counts: Counter[str] = Counter()
         for shard in self._state.finish(self._progress.closed or 0, saves, counts):
             if self._watermark is Watermark.DATAFLOW and self._timeline.deadline(shard.step) > self._now + SECOND:
                 self._withhold(shard.step)  # Only a drain takes the watermark past the clock.
             elif reason := self._coverage.why_incomplete(shard.step):
                 self._withhold(shard.step, f"is withheld, because {reason}")
+                yield from [marker(self._timeline, shard.step)] if self._sends_markers else ()
             else:
-                yield shard
+                yield to_its_group(self._state.sharding, shard)
         count_all(counts)
 
     def _withhold(self, step: int, fate: str = "was cut short, and is not published") -> None:

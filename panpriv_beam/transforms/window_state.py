@@ -10,10 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from panpriv_beam.aggregation.message import Message, SealedMessage
-from panpriv_beam.aggregation.shard import Shard, Sharding
+from panpriv_beam.aggregation.shard import Shard, Sharding, Stored
 from panpriv_beam.aggregation.store import WindowStore
+from panpriv_beam.transforms.plain_coder import PlainCoder
 
 _LEAST_APPENDED_BYTES = 2**20
+_MOST_VALUE_BYTES = 2**24
+"""Dataflow takes a value of 80 MB at most, and a job with a larger one sticks."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class WindowState:
     appended: Any
     room: Any
     """How many more bytes may be appended."""
+    overflow: Any
+    """What is too large for `stored`, in parts. That then only names the windows."""
 
     def add(self, message: Message | SealedMessage) -> None:
         if self.sharding.stores_messages and isinstance(message, SealedMessage):
@@ -53,7 +58,7 @@ class WindowState:
 
     def read(self) -> WindowStore:
         store = WindowStore(self.sharding, self.shard_key)
-        for window, stored in (self.stored.read() or {}).items():
+        for window, stored in self._read_stored().items():
             store.restore(window, self.shard_key, stored)
         for message in self._appended():
             store.add(self.sharding.received(message))
@@ -64,10 +69,29 @@ class WindowState:
         if self.sharding.stores_messages:
             self.appended.clear()
             _put(self.room, stored and max(sum(map(len, stored.values())), _LEAST_APPENDED_BYTES))
-        _put(self.stored, stored)
+        self._write_stored(stored)
+
+    def _read_stored(self) -> dict[int, Stored]:
+        value = self.stored.read() or {}
+        return dict(PlainCoder().decode(b"".join(self.overflow.read())) if isinstance(value, list) else value)
+
+    def _write_stored(self, stored: dict[int, Stored]) -> None:
+        if isinstance(self.stored.read(), list):
+            self.overflow.clear()
+        if sum(map(_length, stored.values())) <= _MOST_VALUE_BYTES:
+            _put(self.stored, stored)
+            return
+        data = PlainCoder().encode(stored)
+        for start in range(0, len(data), _MOST_VALUE_BYTES):
+            self.overflow.add(data[start : start + _MOST_VALUE_BYTES])
+        self.stored.write(list(stored))
 
     def _appended(self) -> Iterable[SealedMessage]:
         return self.appended.read() if self.sharding.stores_messages else ()
+
+
+def _length(stored: Stored) -> int:
+    return len(stored) if isinstance(stored, bytes) else sum(map(len, stored))
 
 
 def _put(state: Any, value: Any) -> None:

@@ -61,6 +61,8 @@ class Coverage:
     """Where a stream's reading began. A window that began before it is withheld."""
     recorded: frozenset[int] = frozenset()
     """Steps that need no release."""
+    sends_recorded: bool = False
+    """Whether those go through all the same, to be given their recorded rows."""
     counts_late_events: bool = True
     """One query of a job does, so that the operator is told of each event once."""
 
@@ -82,8 +84,8 @@ class Coverage:
         """Those that a batch job is to release. `counts` takes the ones that are withheld."""
         for step in self.timeline.steps_of(window):
             if step in self.recorded:
-                continue
-            if reason := self.why_incomplete(step):
+                yield from [step] if self.sends_recorded else ()
+            elif reason := self.why_incomplete(step):
                 name = self.later_steps_of + window_name(self.timeline.bounds(step)[0])
                 counts.update(Withheld(statistic, name, reason).counter for statistic in statistics)
             else:

@@ -26,8 +26,8 @@ def sealed(secret):
 
 
 def sent(plan, events):
-    sums = BundleSums(sharding_of(plan), Fields(lambda row: row[0], None, lambda row: row[1], None), 0, True)
-    return [*sums.add(events, None, None), *sums.flush()]
+    sums = BundleSums(sharding_of(plan), Fields(lambda row: row[0], None, lambda row: row[1], None), 0)
+    return list(map(sharding_of(plan).for_shuffle, [*sums.add(events, None, None), *sums.flush()]))
 
 
 def add_to_stored(plan, stored, message):
@@ -96,11 +96,12 @@ def test_a_shard_that_does_not_open_is_never_replaced(secret):
 
 @pytest.mark.parametrize("name", STATISTICS)
 def test_a_messages_length_follows_the_number_of_events_alone(secret, name):
+    sharding = sharding_of(Plan({name: STATISTICS[name]}, seal=Seal.of(secret)))
+
     def lengths(ids):
-        sums = BundleSums(
-            sharding_of(Plan({name: STATISTICS[name]}, seal=Seal.of(secret))), Fields(None, None, None, None), 0, True
-        )
-        return [len(each.data) for each in (*sums.add(ids, None, None), *sums.flush())]
+        sums = [BundleSums(sharding, Fields(None, None, None, None), 0, is_cut) for is_cut in (True, False)]
+        messages = [message for each in sums for message in (*each.add(ids, None, None), *each.flush())]
+        return [len(sharding.for_shuffle(message).data) for message in messages]
 
     assert lengths([7] * 400) == lengths(list(range(400))) == lengths([None] * 399 + [7])
 
@@ -110,10 +111,11 @@ def test_so_it_does_in_a_large_sketch_where_padding_to_what_it_holds_would_not(s
 
     def lengths():
         bundles = ([(user % distinct, None) for user in range(100_000)] for distinct in (1, 10**4, 10**5))
-        sums = BundleSums(sharding_of(plan), Fields(lambda row: row[0], None, None, None), 0, True)
-        return {len(each.data) for events in bundles for each in (*sums.add(events, None, None), *sums.flush())}
+        sums = BundleSums(sharding_of(plan), Fields(lambda row: row[0], None, None, None), 0)
+        messages = [each for events in bundles for each in (*sums.add(events, None, None), *sums.flush())]
+        return {len(sharding_of(plan).for_shuffle(each).data) for each in messages}
 
     assert len(lengths()) == 1
     packed = CellSharding._packed
-    monkeypatch.setattr(CellSharding, "_packed", lambda self, message, rows: packed(self, message, 0))
+    monkeypatch.setattr(CellSharding, "_packed", lambda self, message: packed(self, message._replace(rows=0)))
     assert len(lengths()) == 3

@@ -17,7 +17,7 @@ from tests import exact
 
 
 def add(law, cells, amount):
-    law.add(cells, Updates(np.array([0]), None if law.cap == 1 else law.steps(np.array([amount]))))
+    law.add(cells, Updates(np.array([0]), None if law.cap == 1 else law.reduced(np.array([amount]))))
 
 
 def after(law, amounts):

@@ -55,13 +55,6 @@ def test_sliding_windows_and_listed_empty_ones():
     assert_near(rows, {0: 100, 10: 150, 20: 0, 30: 0}, start)
 
 
-def test_a_later_grouping_keeps_the_windows_and_is_warned_of(caplog):
-    stream = Stream().add_elements(at(1, range(100))).advance_watermark_to(50).add_elements(at(51, range(60)))
-    grouped = beam.WithKeys(0) | beam.GroupByKey() | beam.FlatMap(lambda pair: pair[1])
-    assert_near(run(stream.advance_watermark_to(99), FixedWindows(10), grouped), {0: 100, 50: 60}, start)
-    assert "a grouping after Aggregate" in caplog.text
-
-
 def test_a_stream_needs_windows():
     with pytest.raises(pp.PanprivError, match="never ends"):
         _ = beam.Pipeline("BundleBasedDirectRunner") | Stream() | pp.Aggregate(USERS)

@@ -19,10 +19,11 @@ from panpriv_beam.aggregation.table_rows import bound_of
 from panpriv_beam.aggregation.table_shard import rows_by_key
 from panpriv_beam.commands.exact_totals import exact_totals, in_memory
 from panpriv_beam.connectors.estimates_file import finite
-from panpriv_beam.jobs.job import Job
+from panpriv_beam.connectors.frames import FrameSource
+from panpriv_beam.jobs.job import Job, JobLike, load_job
 from panpriv_beam.parsing.values.cleaning import Query
 from panpriv_beam.running.batch_run import BatchRun
-from panpriv_beam.running.local.batch import run_locally, workers_for
+from panpriv_beam.running.local.batch import run_locally
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.tables.measures import MOST
 from panpriv_beam.tables.table import Table, compact
@@ -34,21 +35,32 @@ _NO_KEY_FOUND = "No key has enough IDs to be found. {more}, use longer windows o
 _NOTHING_COUNTED = "Nothing would be published. Check that the input has events in a window that is over."
 
 
-def evaluate(job: Job) -> dict[str, Any]:
+def evaluate(job: JobLike, data: Any = None) -> dict[str, Any]:
+    """A job's error against the exact answers, by statistic and cause. It is NOT private, and publishes nothing.
+
+    Args:
+        job: A job file's path, or its settings as a dict.
+        data: A pandas, Polars or Arrow table in place of `input`.
+    """
+    loaded = load_job(job) if data is None else load_job(job, source_of=lambda parsing: FrameSource(parsing, data))
+    return evaluated(loaded, workers=1)  # A notebook has threads, so it must not be forked.
+
+
+def evaluated(job: Job, workers: int) -> dict[str, Any]:
     job = in_memory(job)
-    results, totals = _released(job), exact_totals(job)
+    results, totals = _released(job, workers), exact_totals(job, workers)
     has_steps = any(plan.timeline.has_running_totals for plan in job.plans)
-    noiseless = {each[:3]: each.estimates[0][0] for each in _released(_noiseless(job))} if has_steps else {}
+    noiseless = {each[:3]: each.estimates[0][0] for each in _released(_noiseless(job), workers)} if has_steps else {}
     statistics = {}
     queries = {name: query for query in job.queries for name in query.plan.given}
     for name, plan in job.plan_of.items():
         rows = list(_compared(plan, name, results, totals[name], noiseless))
-        statistics[name] = _evaluated(queries[name], name, rows, totals[name])
+        statistics[name] = _of_statistic(queries[name], name, rows, totals[name])
     return {"private": False, "notice": NOT_PRIVATE, "statistics": statistics}
 
 
-def _released(job: Job) -> list[Result]:
-    return run_locally(BatchRun(job), workers_for(job, []) or 1)[0]
+def _released(job: Job, workers: int) -> list[Result]:
+    return run_locally(BatchRun(job), workers)[0]
 
 
 def _noiseless(job: Job) -> Job:
@@ -60,7 +72,7 @@ def _noiseless(job: Job) -> Job:
     return dataclasses.replace(job, queries=queries, spec=job.spec.model_copy(update={"statistics": {}}))
 
 
-def _evaluated(query: Query, name: str, rows: list[dict[str, Any]], tables: dict[int, Table]) -> dict[str, Any]:
+def _of_statistic(query: Query, name: str, rows: list[dict[str, Any]], tables: dict[int, Table]) -> dict[str, Any]:
     _, plan, coverage = query
     statistic = plan.statistics[name]
     main = statistic.main_item

@@ -23,6 +23,7 @@ from panpriv_beam.privacy.guarantee import WHOLE_ID, Guarantee
 from panpriv_beam.privacy.secret import new_secret
 from panpriv_beam.publishing.merges import Merge, merges_in, note_merge
 from panpriv_beam.publishing.record import Record
+from panpriv_beam.running.local.cores import usable_cores
 
 PROTECTIONS = {
     "seal": "The state is encrypted. At epsilon 1 a count is off by about 1.4, however large. The secret opens it all.",
@@ -123,7 +124,9 @@ def _counting_job(source: dict[str, Any], columns: Columns, window: str | None) 
 def _choose_from_log(job: Job, wanted: Wanted) -> Choices:
     """The log is read even if there is nothing to choose, so that a mistake shows now."""
     try:
-        tables = {name: list(by_window.values()) for name, by_window in exact_totals(in_memory(job)).items()}
+        tables = {
+            name: list(by_window.values()) for name, by_window in exact_totals(in_memory(job), usable_cores()).items()
+        }
     except PanprivError as error:
         if "input." not in str(error):
             raise

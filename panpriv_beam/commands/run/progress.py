@@ -18,7 +18,6 @@ from rich.spinner import Spinner
 from panpriv_beam.errors import PanprivError
 
 _CHATTY = (
-    "panpriv_beam.transforms.runners",
     "panpriv_beam.transforms.plan_transform",
     "apache_beam.options.pipeline_options",
 )

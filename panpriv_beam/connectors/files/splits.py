@@ -41,14 +41,14 @@ class FileSplit(NamedTuple):
     def events(self, cleaner: Cleaner, counts: Counter[str]) -> Iterator[ColumnSets]:
         with hiding_ids(cleaner.queries):
             try:
-                for batch in self._batches():
+                for batch in self.batches():
                     yield cleaned_rows(batch, self.path, cleaner, counts)
                 with storage.naming(self.path):
                     cleaner.settle_counts(counts, may_stop=True)
             except MemoryError:
                 raise PanprivError(f"{self.path}: {compression.TOO_LARGE}") from None
 
-    def _batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[Batch]:
         with storage.naming(self.path):
             for batch in self.part.read():
                 rows = len(next(iter(batch.columns.values())))

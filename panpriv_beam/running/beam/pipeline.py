@@ -10,24 +10,20 @@ from typing import Any
 
 import apache_beam as beam
 
-from panpriv_beam.aggregation.fields import CleanColumns
-from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.connectors.base import Runner
 from panpriv_beam.connectors.decode import DEAD_LETTERS, DecodeMessages
-from panpriv_beam.connectors.sink import numbered
 from panpriv_beam.connectors.source import Source
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.rows import Split
 from panpriv_beam.publishing.publisher import Publisher
 from panpriv_beam.running.batch_run import BatchRun
+from panpriv_beam.running.beam.job_steps import FINDINGS, JobSteps, coverages_of
 from panpriv_beam.running.beam.launch import Launch
 from panpriv_beam.running.incremental.manifest import Manifest
-from panpriv_beam.running.reading import Findings, SplitReader, checked_together
+from panpriv_beam.running.reading import Findings, SplitReader
 from panpriv_beam.transforms.metrics import count_all
-from panpriv_beam.transforms.plan_transform import PlanTransform
 
 _SPLIT_BYTES = 2**26
-_FINDINGS = "findings"
 
 
 def batch_pipeline(run: BatchRun, launch: Launch, progress: str | None) -> beam.Pipeline:
@@ -40,15 +36,11 @@ def batch_pipeline(run: BatchRun, launch: Launch, progress: str | None) -> beam.
             split_size = (lambda _: _SPLIT_BYTES) if launch.has_several_workers else None
             splits = _spread(pipeline, label, run.splits(side, split_size))
         reading = beam.FlatMap(_read, SplitReader(cleaner, side, progress, run.needs_manifest))
-        read = splits | label >> reading.with_outputs(_FINDINGS, main="events")
+        read = splits | label >> reading.with_outputs(FINDINGS, main="events")
         inputs.append(read.events)
-        findings.append(read[_FINDINGS])
-    found = beam.pvalue.AsIter(findings | "AllFindings" >> beam.Flatten())
-    coverages = (
-        pipeline | "Once" >> beam.Impulse() | "Coverages" >> beam.Map(_coverages, run, found).with_output_types(Any)
-    )
-    by_query = [coverages | numbered("Coverage", at) >> beam.Map(_item, at) for at in range(len(job.queries))]
-    by_plan = _results(job, inputs, run.publishers(), by_query)
+        findings.append(read[FINDINGS])
+    coverages = coverages_of(run, findings)
+    by_plan = JobSteps(job, run.publishers(), coverages).by_plan(inputs)
 
     if not (job.sink.is_replaced_whole or job.spec.state_dir):
         job.sink.results_on_beam(by_plan, launch.runner, is_stream=False)
@@ -66,7 +58,7 @@ def stream_pipeline(job: Job, launch: Launch, publishers: Sequence[Publisher]) -
     assert job.sink
     pipeline = beam.Pipeline(options=launch.options())
     inputs = [_stream(pipeline, f"Read{side}", job, source, launch.runner) for side, source in enumerate(job.sources)]
-    by_plan = _results(job, inputs, publishers, [query.coverage for query in job.queries])
+    by_plan = JobSteps(job, publishers).by_plan(inputs)
     job.sink.results_on_beam(by_plan, launch.runner, is_stream=True)
     return pipeline
 
@@ -88,16 +80,6 @@ def _stream(pipeline: beam.Pipeline, label: str, job: Job, source: Source, runne
     return decoded.tables
 
 
-def _results(
-    job: Job, inputs: list[beam.PCollection], publishers: Sequence[Publisher], coverages: Sequence[Any]
-) -> list[tuple[Plan, beam.PCollection]]:
-    """Each plan, with lists of its results."""
-    return [
-        (plan, tuple(inputs) | numbered("Aggregate", at) >> PlanTransform(plan, CleanColumns(at), publisher, coverage))
-        for at, (plan, publisher, coverage) in enumerate(zip(job.plans, publishers, coverages, strict=True))
-    ]
-
-
 # Beam would check these functions' annotations against its own idea of the types, so they have none but Any.
 
 
@@ -105,15 +87,7 @@ def _read(split: Any, reader: Any) -> Iterator[Any]:
     findings = Findings(Counter(), Manifest())
     yield from reader.events([split], findings)
     count_all(findings.counts)
-    yield beam.pvalue.TaggedOutput(_FINDINGS, (dict(findings.counts), findings.manifest))
-
-
-def _coverages(_: Any, run: Any, findings: Any) -> Any:
-    return run.coverages(checked_together(findings).manifest)
-
-
-def _item(values: Any, at: int) -> Any:
-    return values[at]
+    yield beam.pvalue.TaggedOutput(FINDINGS, (dict(findings.counts), findings.manifest))
 
 
 def _write_output(_: Any, run: Any, results: Any) -> None:

@@ -16,10 +16,10 @@ from panpriv_beam.running.starting import plan_start, say_where_it_starts, send_
 from panpriv_beam.running.state_dir import StateDir, StreamNotes, settings_of_state
 from panpriv_beam.windowing.windows import SECOND, now
 
-START_UP = 120 * SECOND
-"""Allowed for a cluster to begin reading, where the place that it begins at cannot be fixed."""
+LOCAL_START_UP, START_UP = 10 * SECOND, 120 * SECOND
+"""Allowed for a runner to begin reading, where the place that it begins at cannot be fixed."""
 
-_RESUMING = ("savepoint_path", "update", "create_from_snapshot")
+RESUMING = ("savepoint_path", "update", "create_from_snapshot")
 _UNCHECKED = "So only the watermark says when a window is complete, and open windows cannot be read again."
 
 
@@ -41,7 +41,7 @@ def prepare(job: Job, launch: Launch, state: StateDir | None, say: Say) -> Prepa
     with contextlib.ExitStack() as stack:
         readers = [] if launch.is_dry_run else _readers(job, launch, earlier, stack, say)
         launch = _evenly_parallel(_with_checkpoints(job, launch, state, readers, say), readers, say)
-        is_resuming = any(map(launch.given.get, _RESUMING))
+        is_resuming = any(map(launch.given.get, RESUMING))
         start = plan_start(job, state, readers, is_resuming, say) if readers or is_resuming else None
         try:
             has_offsets = not is_resuming or False not in [reader.resume(say) for reader in readers]
@@ -125,7 +125,7 @@ def _evenly_parallel(launch: Launch, readers: list[BeamReader], say: Say) -> Lau
 
 def _with_checkpoints(job: Job, launch: Launch, state: StateDir | None, readers: list[BeamReader], say: Say) -> Launch:
     """Names the place for checkpoints, and the one to resume from. A cluster that cannot be seen may ignore that."""
-    is_told_to = any(map(launch.given.get, _RESUMING))
+    is_told_to = any(map(launch.given.get, RESUMING))
     can_resume = launch.cluster and not launch.ignores_savepoints
     latest = state.latest_checkpoint() if state and can_resume else None
     if (is_told_to or latest) and state and state.stream and state.stream.settings != settings_of_state(job):
@@ -165,7 +165,7 @@ def _start_of_its_own(job: Job, launch: Launch, earlier: StreamNotes | None, say
     """From when it has every event, if the place that reading starts at is not ours to choose."""
     starts, complete_from = {source.beam_starts for source in job.sources}, None
     if Starts.AT_THE_END in starts:
-        complete_from = now() + (10 * SECOND if launch.runner.is_local else START_UP)
+        complete_from = now() + (LOCAL_START_UP if launch.runner.is_local else START_UP)
     elif Starts.AFTER_ACKNOWLEDGED in starts and (launch.runner.is_local or earlier):
         complete_from = now()
     elif starts != {Starts.AT_THE_BEGINNING}:

@@ -14,7 +14,6 @@ import numpy as np
 
 from panpriv_beam.aggregation.fields import Columns, ColumnSets
 from panpriv_beam.events.events import groups
-from panpriv_beam.parsing.rows import Split
 from panpriv_beam.parsing.values.cleaning import Query
 from panpriv_beam.privacy import hashing
 from panpriv_beam.windowing.timeline import Timeline
@@ -86,7 +85,7 @@ class Manifest:
         self.extents: dict[tuple[int, str, int], Extent] = defaultdict(Extent)
         """By input, path and query."""
 
-    def note(self, side: int, split: Split, queries: Sequence[Query], events: ColumnSets) -> None:
+    def note(self, side: int, split: object, queries: Sequence[Query], events: ColumnSets) -> None:
         for at, (query, columns) in enumerate(zip(queries, events.by_query, strict=True)):
             self.extents[side, getattr(split, "path", ""), at].add(_extent(slices_of(query.plan.timeline), columns))
 

@@ -22,6 +22,7 @@ from panpriv_beam.running.incremental.seen_inputs import SeenInputs
 from panpriv_beam.running.recorded import Recorded
 from panpriv_beam.running.state_dir import StateDir, digest
 from panpriv_beam.windowing.coverage import CHANGED, GONE, Coverage, Gap, window_name
+from panpriv_beam.windowing.timeline import Timeline
 
 _MOST_EMPTY = 7
 _READING = Parsing.model_fields.keys() - {"on_bad_row", "avro"}
@@ -139,7 +140,7 @@ class IncrementalRun:
 
     def _gaps(self, query: int, history: InputHistory, moving: list[str]) -> Iterator[Gap]:
         selection, plan, _ = self._job.queries[query]
-        if not selection.time:
+        if not selection.time and plan.timeline == Timeline():
             if history.gone or moving:
                 yield Gap(None, None, GONE if history.gone else CHANGED)
             return

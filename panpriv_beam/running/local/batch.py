@@ -11,7 +11,7 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Generator, Iterator, Sequence
 from concurrent import futures
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from panpriv_beam.aggregation import bundle_sums
 from panpriv_beam.aggregation.bundle_sums import BundleSums
@@ -56,9 +56,9 @@ def workers_for(job: Job, beam_options: Sequence[str]) -> int | None:
 
 def run_locally(run: BatchRun, workers: int, progress: str | None = None) -> tuple[list[Result], Counter[str]]:
     """Gives what it has published, and the operator's counts."""
-    stores, (counts, manifest) = read_locally(run, workers, progress)
-    results = []
-    for store, coverage, publisher in zip(stores, run.coverages(manifest), run.publishers(), strict=True):
+    stores, findings = read_locally(run, workers, progress)
+    results, counts = [], findings.counts
+    for store, coverage, publisher in zip(stores, run.coverages(findings), run.publishers(), strict=True):
         finished = store.finish_all(coverage, publisher.saving is not None, counts)
         for drawn in release(store.sharding, finished, publisher.saving, {}):
             results += publisher.publish(store.sharding.plan, drawn, counts)
@@ -138,9 +138,9 @@ def _summed(task: _Task) -> Iterator[_Sent | Findings]:
     findings = Findings(Counter(), Manifest())
     for events in task.reader.events(task.splits, findings):
         for query, of_query in enumerate(sums):
-            yield from ((query, cast(Message, message)) for message in of_query.add(events, None, None))
+            yield from ((query, message) for message in of_query.add(events, None, None))
     for query, of_query in enumerate(sums):
-        yield from ((query, cast(Message, message)) for message in of_query.flush())
+        yield from ((query, message) for message in of_query.flush())
         findings.counts.update(of_query.counts)
     yield findings
 

@@ -10,7 +10,7 @@ from typing import cast
 
 from panpriv_beam.aggregation.bundle_sums import BundleSums
 from panpriv_beam.aggregation.fields import CleanColumns
-from panpriv_beam.aggregation.message import Message, SealedMessage
+from panpriv_beam.aggregation.message import Message
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.aggregation.store import check_room
 from panpriv_beam.clock import Clock
@@ -157,8 +157,7 @@ class Stream:
             for message in sums.add(events, None, None):
                 self._deliver(query, message)
 
-    def _deliver(self, query: int, message: Message | SealedMessage) -> None:
-        assert isinstance(message, Message)
+    def _deliver(self, query: int, message: Message) -> None:
         self.queries[query].add(message, self._bundle_from, Counter() if self._is_read_again else self._counts)
 
     def _close(self, query: OpenWindows, publisher: Publisher, complete_until: int) -> bool:

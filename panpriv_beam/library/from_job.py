@@ -1,0 +1,72 @@
+"""All of a job as one transform."""
+
+import dataclasses
+from typing import Any
+
+import apache_beam as beam
+
+from panpriv_beam.errors import PanprivError
+from panpriv_beam.jobs.job import Job, JobLike, load_job
+from panpriv_beam.library.elements import ElementSource, JobCleaner, ReadElements
+from panpriv_beam.library.inputs import check_schema, own_label, sides_of, windows_in
+from panpriv_beam.library.state import steps_for_a_batch, steps_for_a_stream
+from panpriv_beam.parsing.values.columns import plain_name
+from panpriv_beam.privacy.guarantee import Guarantee
+from panpriv_beam.running.beam.job_steps import FINDINGS, with_gathering
+from panpriv_beam.transforms import runners
+from panpriv_beam.transforms.rows import display_data_of, row_type_for
+
+
+class AggregateJob(beam.PTransform):
+    """Made by `Aggregate.from_job`."""
+
+    def __init__(self, job: JobLike, times: str) -> None:
+        super().__init__()
+        self._given = job
+        self._times = times
+        self._row_type = row_type_for(times)
+        self._job = self._loaded(is_stream=False)
+
+    @property
+    def guarantees(self) -> dict[str, Guarantee]:
+        """Each statistic's guarantee for one window. Read it after applying the transform: a stream's may differ."""
+        return self._job.guarantees
+
+    def default_label(self) -> str:
+        return "Aggregate"
+
+    def display_data(self) -> dict[str, Any]:
+        return display_data_of(self.guarantees) | ({"budget": str(self._job.budget)} if self._job.budget else {})
+
+    def expand(self, inputs: Any) -> beam.PCollection:
+        sides = sides_of(inputs, self._job.plans)
+        own_label(self, sides[0].pipeline, self._job.plan_of)
+        if windows_in(sides):
+            raise PanprivError("The input is in windows already, and a job has its own. Remove the WindowInto.")
+        is_stream = runners.is_unbounded(sides)
+        job = self._loaded(is_stream)
+        if len(job.sources) > len(sides):
+            raise PanprivError("The job has two inputs. Apply it to both: (left, right) | Aggregate.from_job(job).")
+        job = dataclasses.replace(job, sources=[*job.sources, job.sources[0]][: len(sides)], sink=None)
+        self._job = job = with_gathering(job) if runners.gathers(sides) else job
+
+        reads, required = [], []
+        for side, (elements, source) in enumerate(zip(sides, job.sources, strict=True)):
+            cleaner = job.cleaner(source)
+            required = [column for column in cleaner.columns if column.name not in source.parsing.optional_fields]
+            check_schema(elements, [(column.name, column.setting) for column in required], plain_name)
+            read = beam.ParDo(ReadElements(job.queries, side, JobCleaner(cleaner, is_stream), is_stream))
+            reads.append(
+                elements | f"Read{side}" >> (read if is_stream else read.with_outputs(FINDINGS, main="events"))
+            )
+        if is_stream:
+            steps = steps_for_a_stream(job, sides[0].pipeline)
+        else:
+            steps = steps_for_a_batch(job, [read[FINDINGS] for read in reads], required)
+        parts = [
+            rows for _, rows in steps.by_plan(reads if is_stream else [read.events for read in reads], self._times)
+        ]
+        return parts[0] if len(parts) == 1 else parts | "AllQueries" >> beam.Flatten().with_output_types(self._row_type)
+
+    def _loaded(self, is_stream: bool) -> Job:
+        return load_job(self._given, source_of=lambda parsing: ElementSource(parsing, is_stream))

@@ -1,0 +1,96 @@
+"""A job's life inside a user's pipeline: its state_dir, its budget, and which of its windows are complete.
+
+No lock outlives the building of the pipeline. The record's conditional write keeps two runs from releasing twice.
+"""
+
+import contextlib
+import dataclasses
+import logging
+from collections import Counter
+from collections.abc import Sequence
+
+import apache_beam as beam
+
+from panpriv_beam import storage
+from panpriv_beam.errors import PanprivError
+from panpriv_beam.jobs.job import Job
+from panpriv_beam.library.elements import HAS_FIELD
+from panpriv_beam.parsing.values.columns import Column
+from panpriv_beam.running import enforcing, preparing, state_dir
+from panpriv_beam.running.batch_run import BatchRun
+from panpriv_beam.running.beam import resuming
+from panpriv_beam.running.beam.job_steps import JobSteps, coverages_of
+from panpriv_beam.running.beam.resuming import RESUMING
+from panpriv_beam.running.incremental.manifest import reported_steps
+from panpriv_beam.running.reading import Findings
+from panpriv_beam.running.starting import plan_start, say_where_it_starts
+from panpriv_beam.running.state_dir import StateDir, StreamNotes, settings_of_state
+from panpriv_beam.transforms import runners
+from panpriv_beam.transforms.metrics import NAMESPACE
+from panpriv_beam.windowing.coverage import Coverage, withheld_in
+from panpriv_beam.windowing.windows import now
+
+_LOG = logging.getLogger(NAMESPACE)
+_LIVE_READERS = ("ReadFromPubSub", "ReadFromKafka")
+
+
+def steps_for_a_batch(job: Job, findings: Sequence[beam.PCollection], fields: Sequence[Column] = ()) -> JobSteps:
+    """Some element must have each of `fields`."""
+    with _opened(job, findings[0].pipeline) as state:
+        run = _RunInAPipeline(job, state, fields)
+        return JobSteps(job, run.publishers(), coverages_of(run, findings))
+
+
+def steps_for_a_stream(job: Job, pipeline: beam.Pipeline) -> JobSteps:
+    options = pipeline.options.get_all_options(retain_unknown_options=True)
+    with _opened(job, pipeline) as state:
+        if any(map(options.get, RESUMING)):
+            job = job.complete_from(plan_start(job, state, [], True, _LOG.warning).complete_from)
+        elif (complete_from := _start_of_reading(pipeline, bool(state))) is not None:
+            job = job.complete_from([complete_from] * len(job.queries))
+            say_where_it_starts([complete_from], "", _LOG.warning)
+        enforcing.check_stream(job, state)
+        if state:
+            complete = {name: coverage.complete_from for _, plan, coverage in job.queries for name in plan.given}
+            state.stream = StreamNotes(settings_of_state(job), options.get("job_name") or "", True, complete)
+            state.save()
+        return JobSteps(job, preparing.publishers(job, None, state))
+
+
+def _start_of_reading(pipeline: beam.Pipeline, has_a_record: bool) -> int | None:
+    """An earlier run may have taken part of the open windows, and a local runner takes a backlog for late events."""
+    is_local = runners.is_local(pipeline)
+    if not runners.has_step(pipeline, *_LIVE_READERS) or not (has_a_record or is_local):
+        return None
+    return now() + (resuming.LOCAL_START_UP if is_local else resuming.START_UP)
+
+
+def _opened(job: Job, pipeline: beam.Pipeline) -> contextlib.AbstractContextManager[StateDir | None]:
+    if not job.spec.state_dir:
+        return contextlib.nullcontext()
+    if runners.is_dataflow(pipeline) and not storage.is_remote(job.spec.state_dir):
+        raise PanprivError("state_dir is on this machine, which Dataflow's workers cannot reach. Use gs://.")
+    return state_dir.opened(job)
+
+
+class _RunInAPipeline(BatchRun):
+    """It has no command to show its warnings, and no output that keeps the recorded rows."""
+
+    def __init__(self, job: Job, state: StateDir | None, fields: Sequence[Column]) -> None:
+        super().__init__(job, state)
+        self._fields = fields
+
+    def coverages(self, findings: Findings) -> list[Coverage]:
+        has_elements = findings.counts["rows"] or findings.counts["messages"]
+        for column in self._fields if has_elements else ():
+            if not findings.counts[HAS_FIELD + column.name]:
+                raise PanprivError(f"No element has the field {column.name!r}. Correct {column.setting}.")
+        coverages, withheld = super().coverages(findings), Counter[str]()
+        for at, (plan, coverage) in enumerate(zip(self.job.plans, coverages, strict=True)):
+            steps = reported_steps(plan.timeline, findings.manifest.slices_with_rows(at))
+            for window in set(map(plan.timeline.window_of, steps)):
+                list(coverage.due_steps(window, plan.given, withheld))
+        for statistic, start, reason in withheld_in(withheld):
+            _LOG.warning("Held back from %s, because %s: %s.", statistic, reason, start)
+        self.warn(_LOG.warning)
+        return [dataclasses.replace(coverage, sends_recorded=True) for coverage in coverages]
