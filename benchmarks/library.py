@@ -104,10 +104,10 @@ def main():
         print(globals()[name](*arguments))
         return
     runners = {"DirectRunner": ["--runner=BundleBasedDirectRunner"]}
-    runners |= {"Prism": ["--runner=PrismRunner", f"--prism_location={path}"] for path in sys.argv[1:]}
-    print(
-        "| runner | keys | events a bundle | Beam's sum | cells | table | bytes an event |\n|---|--:|--:|--:|--:|--:|--:|"
-    )
+    if sys.argv[1:]:
+        runners["Prism"] = ["--runner=PrismRunner", f"--prism_location={sys.argv[1]}"]
+    print("| runner | keys | events a bundle | Beam's sum | cells | table | bytes an event |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
     for runner, options in runners.items():
         for keys, events in ((1, 1), (1, 10), (1000, 1), (1000, 10)):
             own, *ours = (measured(a_bundle, state, keys, events, *options) for state in ("beam", *STATES))

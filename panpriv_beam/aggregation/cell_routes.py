@@ -17,6 +17,7 @@ class Routes:
         by_state = zip(*(mechanism.laws for mechanism in self._mechanisms), strict=True)
         self.strides = [max(law.size for law in laws) for laws in by_state]
         """For each state, its size under the largest key. Key k's cells are numbered from k times that."""
+        self.take_values = [law.takes_values for law in self._mechanisms[0].laws]
         numbers = {id(each): number for number, each in enumerate(sizings)}
         self._sizing_of_key = np.array([numbers[id(each)] for each in plan.by_key[name]])
 

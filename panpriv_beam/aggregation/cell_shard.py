@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,14 +18,25 @@ from panpriv_beam.cells.tally import Updates
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.sketches import byte_format
 from panpriv_beam.sketches.base_state import ShardIndex
+from panpriv_beam.sketches.many import newborn_together, released_together
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.sketch import Sketch
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.statistics.registry import load
+from panpriv_beam.tables import packing
 
 SHARD_BYTES = 2**20
 """A runner rewrites a shard whole, so this sets the cost of a small bundle."""
 _SKETCH_BYTES = 2048
+_CELLS, _WITH_VALUES, _BITS = range(3)
+"""How a message lists a state's updates. That it uses bits follows from its number of rows alone."""
+
+
+class _Member(NamedTuple):
+    key: int
+    name: str
+    statistic: Statistic[Any]
+    shard_index: ShardIndex
 
 
 class CellSharding(Sharding):
@@ -41,8 +52,12 @@ class CellSharding(Sharding):
         return CellSums(self, self.routes)
 
     def newborn(self, window: int, shard_key: int) -> "CellShard":
-        sketches = [Sketch.newborn(statistic, index) for _, _, statistic, index in self._members(shard_key)]
-        return CellShard(self, window, shard_key, sketches)
+        members, sketches = list(self._members(shard_key)), dict[int, Sketch[Any]]()
+        for statistic, positions in _by_statistic(members):
+            sketches.update(
+                zip(positions, newborn_together(statistic, [members[at].shard_index for at in positions]), strict=True)
+            )
+        return CellShard(self, window, shard_key, [sketches[at] for at in range(len(members))])
 
     def opened(self, step: int, shard_key: int, stored: Stored) -> "CellShard":
         parts = self.unsealed(step, shard_key, stored)
@@ -54,53 +69,63 @@ class CellSharding(Sharding):
         return CellShard(self, step, shard_key, sketches)
 
     def released(self, shards: Sequence["CellShard"], saving: Saving | None) -> list[Result]:
-        results = []
-        by_sketch = zip(*(shard.sketches for shard in shards), strict=True)
-        for (key, name, statistic, _), parts in zip(self._members(shards[0].shard_key), by_sketch, strict=True):
-            sketch = Sketch.joined(parts)
-            sketch.statistic = sketch.statistic.within(statistic.scope)
-            label = self.plan.keys[key] if self.plan.keys else None
-            result = Result.of(shards[0].step, name, label, item_rows(statistic, sketch.release()))
-            results.append(saving.added_to(result, sketch, self.plan) if saving else result)
-        return results
+        members, results = list(self._members(shards[0].shard_key)), dict[int, Result]()
+        by_sketch = list(zip(*(shard.sketches for shard in shards), strict=True))
+        for statistic, positions in _by_statistic(members):
+            sketches = [Sketch.joined(by_sketch[at]) for at in positions]
+            as_now = sketches[0].statistic.within(statistic.scope)
+            for sketch in sketches:
+                sketch.statistic = as_now
+            for at, sketch, released in zip(positions, sketches, released_together(sketches), strict=True):
+                label = self.plan.keys[members[at].key] if self.plan.keys else None
+                result = Result.of(shards[0].step, members[at].name, label, item_rows(statistic, released))
+                results[at] = saving.added_to(result, sketch, self.plan) if saving else result
+        return [results[at] for at in range(len(members))]
 
-    def _members(self, shard_key: int) -> Iterator[tuple[int, str, Statistic, ShardIndex]]:
+    def _members(self, shard_key: int) -> Iterator[_Member]:
         """A shard's sketches: key by key, and within a key statistic by statistic."""
         _, keys, shard = self.shard_keys[shard_key]
         for key in keys:
             for name, sized in self.plan.by_key.items():
                 sampled_key = key if sized[key].scope.keys > 1 else 0
-                yield key, name, sized[key], ShardIndex(sampled_key, shard, self.shards)
+                yield _Member(key, name, sized[key], ShardIndex(sampled_key, shard, self.shards))
 
     def _packed(self, message: Message) -> bytes:
-        """The number of events and of states; each state's number of cells and whether it has values; the arrays."""
-        totals = message.totals or ()
-        shapes = [(message.events, len(totals)), *((cells.size, values is not None) for cells, values in totals)]
-        parts = [np.array(shapes, "<i8").tobytes()]
-        cell_type = _cell_type(message.shard_key)
-        for cells, values in totals:
-            parts.append(cells.astype(cell_type, copy=False).tobytes())
-            if values is not None:
-                parts.append(values.astype("<i8", copy=False).tobytes())
-        is_uncut = message.shard_key == UNCUT
+        """The number of events and of states; each state's length and form; and then their arrays."""
+        is_uncut, cell_type = message.shard_key == UNCUT, _cell_type(message.shard_key)
         keys, shards = (
             (self.plan.key_count, 1) if is_uncut else (len(self.shard_keys[message.shard_key].keys), self.shards)
         )
-        most_cells = [
-            min(message.rows * routes.updates_an_event, keys * -(-stride // shards))
-            for routes in self.routes
-            for stride in routes.strides
+        states = [
+            (routes, *state) for routes in self.routes for state in zip(routes.strides, routes.take_values, strict=True)
         ]
-        return b"".join(parts).ljust(16 + sum(16 + (8 + cell_type.itemsize) * cells for cells in most_cells), b"\0")
+        shapes, arrays, room = [(message.events, len(message.totals or ()))], [], 16
+        for (routes, stride, takes_values), (cells, values) in zip(states, message.totals or (), strict=False):
+            size = keys * -(-stride // shards)
+            listed_bytes = min(message.rows * routes.updates_an_event, size) * (cell_type.itemsize + 8 * takes_values)
+            if not takes_values and size // 8 < listed_bytes:
+                touched = np.zeros(size, bool)
+                touched[cells] = True
+                shapes.append((-(-size // 8), _BITS))
+                arrays.append(np.packbits(touched))
+                room += 16 + arrays[-1].nbytes
+            else:
+                has_values = takes_values and values is not None
+                shapes.append((cells.size, _WITH_VALUES if has_values else _CELLS))
+                arrays += [cells.astype(cell_type), *([np.asarray(values, "<i8")] if has_values else [])]
+                room += 16 + listed_bytes
+        return b"".join(array.tobytes() for array in (np.array(shapes, "<i8"), *arrays)).ljust(room, b"\0")
 
     def _unpacked(self, window: int, shard_key: int, data: bytes) -> Message:
-        events, states = np.frombuffer(data, "<i8", 2).tolist()
-        shapes = np.frombuffer(data, "<i8", 2 * states, 16).reshape(states, 2).tolist()
-        totals, at, cell_type = [], 16 * (1 + states), _cell_type(shard_key)
-        for count, has_values in shapes:
-            cells = np.frombuffer(data, cell_type, count, at)
-            totals.append(Updates(cells, np.frombuffer(data, "<i8", count, at + cells.nbytes) if has_values else None))
-            at += cells.nbytes + 8 * count * has_values
+        read, totals = packing.array_reader(data), []
+        events, states = read("<i8", 2).tolist()
+        for length, form in read("<i8", 2 * states).reshape(states, 2).tolist():
+            cells = (
+                np.flatnonzero(np.unpackbits(read("u1", length)))
+                if form == _BITS
+                else read(_cell_type(shard_key), length)
+            )
+            totals.append(Updates(cells, read("<i8", length) if form == _WITH_VALUES else None))
         return Message(window, shard_key, totals, events)
 
 
@@ -130,6 +155,14 @@ class CellShard(Shard):
     @property
     def nbytes(self) -> int:
         return sum(_SKETCH_BYTES + sum(cells.nbytes for cells in sketch.cells) for sketch in self.sketches)
+
+
+def _by_statistic(members: Sequence[_Member]) -> Iterable[tuple[Statistic[Any], list[int]]]:
+    """Each statistic as it is sized, with the positions of its sketches."""
+    groups: dict[int, tuple[Statistic[Any], list[int]]] = {}
+    for at, member in enumerate(members):
+        groups.setdefault(id(member.statistic), (member.statistic, []))[1].append(at)
+    return groups.values()
 
 
 def _cell_type(shard_key: int) -> np.dtype[Any]:

@@ -11,6 +11,7 @@ import numpy as np
 from panpriv_beam.cells.tally import NO_CELL
 
 RANGE = 2**62
+_FEW_CELLS = 2**16  # Below this, one call is faster than one for each level.
 _SPARE_LEVELS = 6  # Each samples a quarter as often as the last: 4,096 times the main level's range.
 
 
@@ -69,5 +70,7 @@ class Levels:
 
     def sums(self, values: np.ndarray, numbers: np.ndarray | None = None) -> np.ndarray:
         """One exact sum a level, of one integer for every cell, or for the cells with these rising `numbers`."""
+        if numbers is None and values.size < _FEW_CELLS:
+            return np.add.reduceat(values, self._edges[0][:-1], dtype=np.int64)
         firsts = self._edges[0] if numbers is None else np.searchsorted(numbers, self._edges[0])
         return np.array([values[firsts[i] : firsts[i + 1]].sum(dtype=np.int64) for i in range(len(self.cells))])

@@ -33,4 +33,8 @@ def scales(blocks: Sequence[Block], epsilon: float) -> tuple[int, ...]:
 
 
 def noised(sums: Sequence[np.ndarray], block_scales: Sequence[int]) -> list[np.ndarray]:
-    return [block + noise.laplace(scale, block.size) for block, scale in zip(sums, block_scales, strict=True)]
+    """A block may have a row for each of many sketches."""
+    return [
+        block + noise.laplace(scale, block.size).reshape(block.shape)
+        for block, scale in zip(sums, block_scales, strict=True)
+    ]

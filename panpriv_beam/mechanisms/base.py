@@ -89,6 +89,10 @@ class Mechanism(abc.ABC):
     def estimate(self, laws: Laws, sums: Arrays, guarantee: Guarantee) -> Any:
         """An Estimate, or a dict of them."""
 
+    def estimates(self, laws: Laws, each_sums: Sequence[Arrays], guarantee: Guarantee) -> list[Any]:
+        """Of many sketches, which a mechanism may be able to fit at once."""
+        return [self.estimate(laws, self.corrected(laws, sums), guarantee) for sums in each_sums]
+
     @abc.abstractmethod
     def stderr(self, laws: Laws, value: float) -> float: ...
 

@@ -52,17 +52,26 @@ class Curve:
         return math.sqrt(max(self.weights(self.empty(load))[1] - self._least * load, 0.0))
 
     def fit(self, sums: np.ndarray, expected: float) -> Fit:
-        """The interval holds every load that the sums do not reject, so it stays right where the error is large.
+        return self.fits(sums[None], expected)[0]
 
-        A weak signal lets noise pass for a huge load, as the curve flattens out. So unless the sums plainly reject the
+    def fits(self, sums: np.ndarray, expected: float) -> list[Fit]:
+        """One for each row of `sums`.
+
+        The interval holds every load that the sums do not reject, so it stays right where the error is large. A weak
+        signal lets noise pass for a huge load, as the curve flattens out. So unless the sums plainly reject the
         `expected` load, the value may not run far past where the curve's tangent at that load would put it.
         """
         shares = self.shares(sums)
-        start = self._grid[np.argmin(self._misfit(self._grid, shares, tail=math.inf))]
-        low, value, high, stderr = self._solve(shares, start)
-        if self._may_be(expected, shares) and value > (most := self._by_tangent(shares, expected)):
-            low = min(low, self._solve(shares, expected)[0])
-            value, stderr = most, self.stderr(most)
+        starts = self._grid[np.argmin(self._misfit(self._grid, shares, tail=math.inf), axis=1)]
+        low, value, high, stderr = self._solve(shares, starts)
+        if self.stderr(expected) >= _WEAK * expected:
+            most = self._by_tangent(shares, expected)
+            rows = np.flatnonzero(self._may_be(expected, shares) & (value > most))
+            low[rows] = np.minimum(low[rows], self._solve(shares[rows], np.full(rows.size, expected))[0])
+            value[rows], stderr[rows] = most[rows], [self.stderr(load) for load in most[rows]]
+        return list(map(self._fit_of, *(numbers.tolist() for numbers in (low, value, high, stderr))))
+
+    def _fit_of(self, low: float, value: float, high: float, stderr: float) -> Fit:
         if value >= self.limit or high >= self._top:
             return Fit(min(value, self.limit), 0.0, min(low, value, self.limit), 0.0).saturated()
         half_a_step = (self._one_in - 1) / 2  # A sampled ID stands for many, so a small load moves in large steps.
@@ -77,42 +86,40 @@ class Curve:
         """Whether most cells of the main level are full, so that the few cells of the spare levels must tell."""
         return bool(load.low * self.rates[0] > _CROWDED)
 
-    def _may_be(self, load: float, shares: np.ndarray) -> bool:
-        """Whether the signal at this load is weak, and the shares do not plainly reject it."""
-        if self.stderr(load) < _WEAK * load:
-            return False
+    def _may_be(self, load: float, shares: np.ndarray) -> np.ndarray:
+        """For each row, whether its shares do not plainly reject this load."""
         misfits = self._misfit(np.append(self._grid, load), shares, tail=2.0)  # Laplace noise has long tails.
-        return bool(misfits[-1] - misfits.min() < _PLAINLY)
+        return np.asarray(misfits[:, -1] - misfits.min(axis=1) < _PLAINLY)
 
     def _misfit(self, loads: np.ndarray, shares: np.ndarray, tail: float) -> np.ndarray:
-        """Twice the negative log-likelihood: a normal one, which past `tail` deviations grows only linearly."""
+        """Twice the negative log-likelihood of each row and load. Past `tail` deviations it grows only linearly."""
         means = self.empty(loads)
         spreads = self._spread(means)
-        distances = np.abs(shares - means) / np.sqrt(spreads)
+        distances = np.abs(shares[:, None] - means) / np.sqrt(spreads)
         inner = np.minimum(distances, tail)
-        return np.asarray((inner * (2 * distances - inner) + np.log(spreads)).sum(axis=1))
+        return np.asarray((inner * (2 * distances - inner) + np.log(spreads)).sum(axis=2))
 
-    def _by_tangent(self, shares: np.ndarray, load: float) -> float:
+    def _by_tangent(self, shares: np.ndarray, load: float) -> np.ndarray:
         empty = self.empty(load)
-        rise = float(self.weights(empty)[0] @ (empty - shares))
-        return load + max(rise, 0.0) + _PAST_THE_TANGENT * self.stderr(load)
+        rises = (empty - shares) @ self.weights(empty)[0]
+        return np.asarray(load + np.maximum(rises, 0.0) + _PAST_THE_TANGENT * self.stderr(load))
 
-    def _solve(self, shares: np.ndarray, start: float) -> tuple[float, float, float, float]:
-        """The nearest loads at which the score is −Z95, 0 and Z95; and the standard error at the second."""
-        loads, offsets = np.full(3, start), np.array([-Z95, 0.0, Z95])
+    def _solve(self, shares: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
+        """By row, the nearest loads at which the score is −Z95, 0 and Z95; and the standard error at the second."""
+        loads, offsets = np.repeat(starts[:, None], 3, axis=1).astype(float), np.array([-Z95, 0.0, Z95])
+        stderrs, moving = np.zeros(starts.size), np.arange(starts.size)
         for _ in range(40):
-            positive = np.maximum(loads, 0)  # Below zero the curve goes on as a straight line.
+            positive = np.maximum(loads[moving], 0)  # Below zero the curve goes on as a straight line.
             empty = self.empty(positive)
             weights, variance = self.weights(empty)
             stderr = np.sqrt(np.maximum(variance - self._least * positive, 1e-12))
-            moved = positive + (weights * (empty - shares)).sum(axis=1) + offsets * stderr
+            moved = positive + (weights * (empty - shares[moving, None])).sum(axis=2) + offsets * stderr
             moved = np.minimum(np.maximum(moved, positive / 4 - 1e30 * (positive < self._grid[1])), self._top)
-            settled = (np.abs(moved - loads) < 0.01 * stderr).all()
-            loads = moved
-            if settled:
+            is_settled = (np.abs(moved - loads[moving]) < 0.01 * stderr).all(axis=1)
+            loads[moving], stderrs[moving] = moved, stderr[:, 1]
+            if not (moving := moving[~is_settled]).size:
                 break
-        low, value, high = loads.tolist()
-        return low, value, high, float(stderr[1])
+        return *loads.T, stderrs
 
     @functools.cached_property
     def limit(self) -> float:

@@ -11,7 +11,8 @@ from panpriv_beam.mechanisms.base import Arrays, Laws, Setup, SingleValue
 from panpriv_beam.mechanisms.curve import Curve, cached_curve
 from panpriv_beam.mechanisms.scoring import AngleScoring, CounterScoring
 from panpriv_beam.privacy import hashing
-from panpriv_beam.privacy.estimate import Fit
+from panpriv_beam.privacy.estimate import Estimate, Fit
+from panpriv_beam.privacy.guarantee import Guarantee
 
 
 class Occupancy(SingleValue):
@@ -42,6 +43,10 @@ class Occupancy(SingleValue):
 
     def fit(self, laws: Laws, sums: Arrays) -> Fit:
         return self._curve(laws).fit(sums[0], self._load).times(self._unit)
+
+    def estimates(self, laws: Laws, each_sums: Sequence[Arrays], guarantee: Guarantee) -> list[Estimate]:
+        fits = self._curve(laws).fits(np.array([sums[0] for sums in each_sums]), self._load)
+        return [fit.times(self._unit).under(guarantee) for fit in fits]
 
     def stderr(self, laws: Laws, value: float) -> float:
         return self._unit * self._curve(laws).stderr(value / self._unit)

@@ -4,7 +4,6 @@ Why this is private: the cells are born noisy, and change only through their `La
 """
 
 import dataclasses
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -18,6 +17,7 @@ from panpriv_beam.events.events import Events
 from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.sketches.base_state import Packed, Released, ShardIndex, State, check_fit
 from panpriv_beam.sketches.settings import Settings
+from panpriv_beam.tables import packing
 
 
 @dataclass(eq=False, repr=False)
@@ -82,11 +82,7 @@ class CellState(State):
 
     @staticmethod
     def gathered_from_bytes(statistic: Settings, data: memoryview) -> list[Updates]:
-        stream, result = io.BytesIO(data), []
-
-        def array(kind: str, count: int) -> np.ndarray:
-            return np.frombuffer(stream.read(count * np.dtype(kind).itemsize), kind, count)
-
+        array, result = packing.array_reader(data), []
         for law in statistic.mechanism.laws:
             if (room := int(array("<i8", 1)[0])) < 0:
                 every = array("<i8", law.size) if law.takes_values else np.unpackbits(array("u1", -(-law.size // 8)))

@@ -64,7 +64,7 @@ class Settings(abc.ABC):
             self._layouts()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "table_mechanism"}
+        return {name: value for name, value in vars(self).items() if name not in ("table_mechanism", "guarantee")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A mechanism that another release pickled is built again."""
@@ -75,7 +75,7 @@ class Settings(abc.ABC):
         value = checks.real("value", value, 0, 1e30)
         return self.counting.stderr_at(value)
 
-    @property
+    @functools.cached_property
     def guarantee(self) -> Guarantee:
         state, release = self._split(self.design) if self.pan_private else (0.0, self.epsilon)
         plain = claims.guarantee_of(self.scope, state, release, self.neighbors, self.protected_amount, self.caveat)
@@ -187,7 +187,7 @@ class Settings(abc.ABC):
     def scoped(self, scope: Scope, design: Design | None = None) -> Self:
         """A copy for use in a pipeline, or with the design that a saved sketch has."""
         result = copy.copy(self)
-        for name in ("design", "mechanism", "table_mechanism"):
+        for name in ("design", "mechanism", "table_mechanism", "guarantee"):
             vars(result).pop(name, None)
         result._set("scope", scope)
         if design:

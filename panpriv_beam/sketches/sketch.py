@@ -161,6 +161,8 @@ class Sketch(Contents, Generic[Answer]):
     @classmethod
     def joined(cls, shards: Sequence["Sketch"]) -> "Sketch":
         """Puts all the shards of one sketch side by side. No cell is in two of them, so nothing is lost or spent."""
+        if len(shards) == shards[0].shard_index.shards == 1:
+            return shards[0]
         shards = sorted(shards, key=lambda sketch: sketch.shard_index.shard)
         first = shards[0]
         alike = all((each.statistic.settings, each.laws) == (first.statistic.settings, first.laws) for each in shards)

@@ -5,7 +5,8 @@ it doubles is drawn at random and kept under the seal. So one ID changes the len
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -30,11 +31,11 @@ def packed(tables: Sequence[Table]) -> bytes:
     return b"".join(part.tobytes() for part in parts)
 
 
-def unpacked(data: bytes | memoryview) -> list[Table]:
-    """Whatever follows the tables is padding. Raises ValueError if the bytes are not tables."""
+def array_reader(data: bytes | memoryview) -> Callable[[Any, int], np.ndarray]:
+    """Gives a function that takes the next array, by its type and length. That raises ValueError past the end."""
     at = 0
 
-    def array(kind: str, count: int) -> np.ndarray:
+    def array(kind: Any, count: int) -> np.ndarray:
         nonlocal at
         if count < 0:
             raise ValueError
@@ -42,7 +43,12 @@ def unpacked(data: bytes | memoryview) -> list[Table]:
         at += values.nbytes
         return values
 
-    tables = []
+    return array
+
+
+def unpacked(data: bytes | memoryview) -> list[Table]:
+    """Whatever follows the tables is padding. Raises ValueError if the bytes are not tables."""
+    array, tables = array_reader(data), []
     for _ in range(array("<i8", 1)[0]):
         rows, columns, has_steps, count = array("<i8", 4).tolist()
         ids, totals = array("<u8", rows), array("<i8", columns * rows).reshape(columns, rows)
