@@ -20,6 +20,16 @@ from panpriv_beam.tables.table import Table
 Answers = Mapping[str | None, float]
 """By the `item` of each row."""
 
+_COMMON_ARGUMENTS = {
+    "epsilon": "What one ID can lose in one window, over all keys. Halving it at least doubles the noise.",
+    "expected": "A rough number of IDs, where the error is least; or one for each key. It sizes the state.",
+    "pan_private": "Whether the state holds noise. With False and no `expected`, it is an exact table.",
+    "delta": "For a table: the small chance that epsilon fails. It allows found keys, and Gaussian noise.",
+    "neighbors": '"add_remove" hides an ID\'s events. "replace" hides moving them to another ID, with more noise.',
+    "salt": "Selects the public hash of IDs. Sketches merge only if it is equal.",
+    "max_bytes": "The most that one saved sketch takes. A smaller one samples IDs, which adds error.",
+}
+
 
 class Display(enum.Enum):
     """How a statistic's rows are shown, in a terminal and in a report."""
@@ -36,7 +46,7 @@ class Display(enum.Enum):
 
 @dataclass(frozen=True, kw_only=True)
 class Statistic(Settings, Generic[Answer]):
-    """Settings that make sketches, and that describe the statistic to the commands.
+    """The base of every statistic: immutable settings, which make sketches and describe themselves to the commands.
 
     A subclass with a `type` of its own can be named in a job once its module has been imported.
     """
@@ -44,6 +54,12 @@ class Statistic(Settings, Generic[Answer]):
     display: ClassVar[Display] = Display.COUNTS
     against_clamping: ClassVar[str] = "Raise cap"
     """The advice of `evaluate` when most of the error is clamping."""
+
+    def __init_subclass__(cls) -> None:
+        """So that `help` explains the arguments that it inherits, before its own."""
+        inherited = [name for name in _COMMON_ARGUMENTS if name in cls.__dataclass_fields__]
+        lines = "".join(f"        {name}: {_COMMON_ARGUMENTS[name]}\n" for name in inherited)
+        cls.__doc__ = cls.__doc__ and cls.__doc__.replace("    Args:\n", "    Args:\n" + lines, 1)
 
     @abc.abstractmethod
     def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:

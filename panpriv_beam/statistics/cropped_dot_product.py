@@ -12,7 +12,13 @@ from panpriv_beam.tables.table import Table
 
 @dataclass(frozen=True, kw_only=True)
 class CroppedDotProduct(Cropped):
-    """Σ min(|a|, cap)·min(|a'|, cap), from the paper's section 5.1. With a cap of 1 it is the streams' overlap.
+    """How far two streams have the same IDs: Σ min(|a|, cap)·min(|a'|, cap). With a cap of 1 it is their overlap.
+
+    It is from the paper's section 5.1.
+
+    Args:
+        cap: The most that one ID's total counts for. The error grows with it.
+        universe: In place of `expected`, if IDs are integers below this and no amount is negative.
 
     >>> sketch = CroppedDotProduct(epsilon=4.0, cap=1, expected=1000).sketch()
     >>> sketch.update(["ann", "bo"], side=0)

@@ -12,7 +12,13 @@ from panpriv_beam.tables.table import Table
 
 @dataclass(frozen=True, kw_only=True)
 class CroppedSecondMoment(Cropped):
-    """Σ min(|a|, cap)²: the paper's T₂(cap²), section 5.1, as the product of two independent states of one stream.
+    """The sum of the squares of the IDs' totals, each cut off at a cap: Σ min(|a|, cap)².
+
+    It is the paper's T₂(cap²), section 5.1, as the product of two independent states of one stream.
+
+    Args:
+        cap: The most that one ID's total counts for. The error grows with it.
+        universe: In place of `expected`, if IDs are integers below this and no amount is negative.
 
     >>> sketch = CroppedSecondMoment(epsilon=2.0, cap=4, universe=1000).sketch()
     >>> sketch.update([7, 7, 12])

@@ -15,7 +15,13 @@ from panpriv_beam.tables.table import Table
 
 @dataclass(frozen=True, kw_only=True)
 class CroppedSum(Cropped):
-    """Σ min(|a|, cap): the paper's T₁(τ), section 4.1.
+    """The sum of the IDs' totals, each cut off at a cap: Σ min(|a|, cap).
+
+    It is the paper's T₁(τ), section 4.1.
+
+    Args:
+        cap: The most that one ID's total counts for. The error grows with it.
+        universe: In place of `expected`, if IDs are integers below this and no amount is negative.
 
     >>> sketch = CroppedSum(epsilon=1.0, cap=10, expected=1000).sketch()
     >>> sketch.update(["ann", "bo", "ann"], amounts=[30, 4, -2])

@@ -18,7 +18,12 @@ from panpriv_beam.tables.table import Table
 
 @dataclass(frozen=True, kw_only=True)
 class DistinctCount(OfWholeIds[Estimate]):
-    """The paper's D, on noisy bits; with `deletions`, on the wrapped sketch, where amounts may cancel.
+    """The number of distinct IDs, such as users.
+
+    It is the paper's D: on noisy bits, or with `deletions` on the wrapped sketch.
+
+    Args:
+        deletions: Whether amounts may be negative. An ID whose total is zero then does not count. It adds error.
 
     >>> users = DistinctCount(epsilon=1.0, expected=10_000)
     >>> sketch = users.sketch()

@@ -16,9 +16,14 @@ from panpriv_beam.sketches.statistic import Display, OfItems
 
 @dataclass(frozen=True, kw_only=True)
 class Frequencies(OfItems):
-    """Totals of public `items` on the count sketch. The "ID" of an update is its item; other items are dropped.
+    """The number of events of each listed item, such as a page. It protects events, not people.
 
-    It protects updates whose absolute amounts sum to at most `contribution`. Each larger amount is clamped.
+    The "ID" of an update is its item. It uses the count sketch.
+
+    Args:
+        items: The public list. Other items are dropped.
+        contribution: It protects updates whose absolute amounts sum to this, and clamps each larger amount. The error
+            grows in proportion.
 
     >>> sketch = Frequencies(epsilon=1.0, items=["home", "cart"]).sketch()
     >>> sketch.update(["home"] * 900 + ["cart"] * 100)

@@ -17,9 +17,11 @@ from panpriv_beam.tables.table import Table
 
 @dataclass(frozen=True, kw_only=True)
 class FrequencyHistogram(OfWholeIds[Histogram]):
-    """IDs with the total 1, 2, … `up_to`, for one budget. Amounts may be negative if no total ends negative.
+    """How many IDs have the total 1, 2, and so on. Amounts may be negative if no total ends negative.
 
-    With `derived`, output rows also give the k+ reach (items "1+", …) and the rarity ratios ("rarity 1", …).
+    Args:
+        up_to: The largest total with a bin of its own. More bins have more error each.
+        derived: Whether output rows also give the reach (items "1+", …) and the rarity ratios ("rarity 1", …).
 
     >>> sketch = FrequencyHistogram(epsilon=1.0, up_to=3, expected=1000).sketch()
     >>> sketch.update(["ann", "bo", "ann"])

@@ -25,12 +25,17 @@ _MAX_TOTAL = 2**62
 
 @dataclass(frozen=True, kw_only=True)
 class HeavyHitterCount(OfWholeIds[Estimate]):
-    """IDs whose total reaches `total`/`k` (the paper's F₁/k), or `threshold`.
+    """How many IDs have a total that reaches a threshold.
 
-    By the paper's algorithm (section 4.2), IDs between half the threshold and the threshold count partly. `total` may
-    be a range (low, high) if it is not known (section 5.2). With `contribution` the count sketch is used: it is near
-    exact, and protects that much of an amount in place of a whole ID. With `bracket`, the interval covers the number
-    of IDs at or above the threshold, however their totals are spread. A table of IDs counts exactly those.
+    By the paper's algorithm (section 4.2), IDs between half the threshold and the threshold count partly. A table of
+    IDs counts exactly those at or above it.
+
+    Args:
+        threshold: The total that an ID must reach.
+        k: In place of that, with `total`: the threshold is total/k, the paper's F₁/k.
+        total: The sum of all amounts, or a range (low, high) if that is not known (section 5.2).
+        contribution: Protects only this much of an amount, not a whole ID. The count sketch is then near exact.
+        bracket: Widens the interval to cover the number at or above the threshold, however totals are spread.
 
     >>> sketch = HeavyHitterCount(epsilon=1.0, k=10, total=10_000, contribution=1).sketch()
     >>> sketch.update(["home"] * 6000 + list(range(4000)))

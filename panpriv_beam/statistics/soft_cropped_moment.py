@@ -23,9 +23,13 @@ _STEPS = 2**30  # In which a table counts the most that an ID adds.
 
 @dataclass(frozen=True, kw_only=True)
 class SoftCroppedMoment(OfWholeIds[Estimate]):
-    """Σ scale^p·(1 − exp(−|a/scale|^p)), which is F_p while totals stay well below `scale`.
+    """The p-th moment of the IDs' totals, cut off softly: Σ scale^p·(1 − exp(−|a/scale|^p)).
 
-    It is the p-stable projection of the paper's Algorithm 1, wrapped.
+    That is F_p while totals stay well below `scale`. It is the p-stable projection of the paper's Algorithm 1, wrapped.
+
+    Args:
+        p: Above 0, and up to 2.
+        scale: About where totals stop counting for more. The error grows with it.
 
     >>> sketch = SoftCroppedMoment(epsilon=1.0, p=1.0, scale=20, expected=1000).sketch()
     >>> sketch.update(["ann", "bo"], amounts=[3, -8])

@@ -19,7 +19,14 @@ _METRICS = ("ids", "sum", "mean")
 
 @dataclass(frozen=True, init=False, kw_only=True)
 class Summary(Statistic[dict[str, Estimate]]):
-    """Of each ID's total, clamped to `bounds`. Every ID with an event counts. Its state is a table of IDs.
+    """The number of IDs, and the sum, mean and quantiles of each ID's total. Its state is a table of IDs.
+
+    Every ID with an event counts.
+
+    Args:
+        bounds: Totals are clamped to these two whole numbers. The error grows with their distance.
+        metrics: Which of "ids", "sum" and "mean" to give. One alone is more accurate.
+        quantiles: Such as [0.5, 0.95]. They take a third of the budget, however many there are.
 
     >>> sketch = Summary(epsilon=1e6, bounds=(-10, 100), quantiles=[0.5]).sketch()
     >>> sketch.update(["ann", "bo", "cy", "ann"], amounts=[30, -4, 500, -10])

@@ -18,10 +18,13 @@ _DEFAULT_BYTES = 2**24
 
 @dataclass(frozen=True, init=False)
 class TopItems(OfItems):
-    """`release()` gives a dict from each item found to its total, largest first. The "ID" of an update is its item.
+    """The heaviest items and their totals, with no list of items. It protects events, not people.
 
-    It protects events, not people: updates whose absolute amounts sum to at most `contribution`. An item longer than
-    `max_length` bytes is counted under its beginning, and shown with "…".
+    The "ID" of an update is its item. `release()` gives a dict from each item found to its total, largest first.
+
+    Args:
+        max_length: A longer item is counted under so many bytes of its start, and shown with "…". Noise grows with it.
+        contribution: It protects updates whose absolute amounts sum to this. The error grows in proportion.
 
     >>> sketch = TopItems(epsilon=1.0, max_length=8).sketch()
     >>> sketch.update(["home"] * 9000 + ["shopping cart"] * 4000 + ["help"] * 3)
