@@ -3,8 +3,9 @@
 A method that builds Beam steps imports Beam when it is called, so that a local run never loads it.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 Say = Callable[[str], None]
 """Tells the operator something."""
@@ -46,6 +47,9 @@ class Connector:
 
     def check_runner(self, runner: Runner, is_stream: bool) -> None:
         """Raises if that runner would lose events or windows."""
+
+    def check_options(self, options: Mapping[str, Any], is_stream: bool) -> None:
+        """Raises if a Beam option that it needs is missing, before anything is released."""
 
     def close(self) -> None:
         """A local stream calls it when it ends, even if nothing was read or written."""

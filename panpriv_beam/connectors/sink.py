@@ -60,6 +60,10 @@ class Sink(Connector):
 
         _ = rows | "Send" >> beam.Map(lambda some: self.write_rows(some))
 
+    def record_on_beam(self, rows: Any, runner: Runner) -> None:
+        """Takes a PCollection of one list: every row that a batch job has recorded, in this run and before."""
+        self.rows_on_beam(rows, runner, is_stream=False)
+
     def letters_on_beam(self, letters: Any, label: str, runner: Runner) -> None:
         raise NotImplementedError
 

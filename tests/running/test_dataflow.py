@@ -1,16 +1,23 @@
 """What the command does on Dataflow, with Beam's own result class over a client that has no service behind it."""
 
+import datetime as dt
+import json
 import logging
 import threading
 import time
 import uuid
+from pathlib import Path
 from types import SimpleNamespace
 
+import apache_beam as beam
 import pytest
+from apache_beam.io.gcp import gcsio
 from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions
 from apache_beam.runners.dataflow import dataflow_runner
+from google.api_core.exceptions import NotFound
 from google.cloud import dataflow
 
+from panpriv_beam import storage
 from panpriv_beam.connectors.bigquery.sink import report_rejected
 from panpriv_beam.running.beam import watch
 
@@ -97,3 +104,76 @@ def test_a_row_that_bigquery_rejects_is_reported(caplog):
     )
     (record,) = caplog.records
     assert (record.levelno, "no such field" in record.getMessage()) == (logging.ERROR, True)
+
+
+def test_workers_with_no_public_address_need_an_image(panpriv, offline):
+    job = panpriv.write_job(input={"path": "gs://b/in.csv"}, output={"path": "gs://b/out.csv"})
+    assert "--sdk_container_image" in panpriv.refusal("run", job, *OPTIONS, "--no_use_public_ips")
+
+
+def test_bigquery_needs_a_temp_location_before_anything_is_released(panpriv, offline):
+    job = panpriv.write_job(output={"bigquery": {"table": "example:counts.users"}}, state_dir="state")
+    assert "--temp_location" in panpriv.refusal("run", job)
+    assert not Path("state").exists()
+
+
+class Table(beam.PTransform):
+    """Stands in for Beam's writer and Google's client. A load job appends, or replaces the table if it has any row."""
+
+    def __init__(self, table=None, write_disposition="WRITE_APPEND", **_):
+        super().__init__()
+        self._is_replaced = write_disposition == "WRITE_TRUNCATE"
+
+    def expand(self, rows):
+        def load(new, is_replaced=self._is_replaced):
+            Path("table.json").write_text(json.dumps(new if new and is_replaced else Table.rows() + new))
+
+        return rows | beam.combiners.ToList() | beam.Map(load)
+
+    @staticmethod
+    def rows():
+        return json.loads(Path("table.json").read_text()) if Path("table.json").exists() else []
+
+    def list_rows(self, table, selected_fields):
+        assert table == "example.counts.users"
+        if not Path("table.json").exists():
+            raise NotFound("No such table.")
+        return [{field.name: row[field.name] for field in selected_fields} for row in self.rows()]
+
+
+def test_a_nightly_table_has_each_row_once_also_after_a_correction(panpriv, monkeypatch):
+    monkeypatch.setattr("apache_beam.io.WriteToBigQuery", Table)
+    monkeypatch.setattr("google.cloud.bigquery.Client", Table)
+    monkeypatch.setattr(GoogleCloudOptions, "validate", lambda *_: [])
+    users = {"type": "distinct_count", "epsilon": 1e6, "pan_private": False}
+    settings = {"fields": {"id": "user", "time": "at"}, "window": {"size": "1d"}, "state_dir": "state"}
+    settings["output"] = {"bigquery": {"table": "example:counts.users"}}
+
+    def night(lines, *options, name="users", status=0):
+        Path("in.csv").write_text("user,at\n" + lines)
+        job = panpriv.write_job(statistics={name: users}, **settings)
+        panpriv("run", job, "--temp_location=gs://b/t", *options, status=status)
+        return [(row["window_start"][:10], row["value"]) for row in Table.rows()]
+
+    assert night("a,2024-03-01\n") == [("2024-03-01", 1)]
+    assert night("a,2024-03-01\na,2024-03-02\n") == [("2024-03-01", 1), ("2024-03-02", 1)]
+    corrected = night("a,2024-03-01\nb,2024-03-01\na,2024-03-02\n", "--again=2024-03-01")
+    assert corrected == [("2024-03-01", 2), ("2024-03-02", 1)]
+    assert night("a,2024-03-01\n", name="another", status=2) == corrected
+
+
+@pytest.mark.parametrize("month", [1, 7])
+def test_an_objects_time_is_the_same_in_a_listing_and_alone_in_any_zone(monkeypatch, month):
+    """Beam reads a summer's time an hour early. That is harmless while we compare its times with each other."""
+    blob = SimpleNamespace(name="in/a.csv", size=5, updated=dt.datetime(2024, month, 1, 12, 0, 0, 5000, dt.UTC))
+    blob.bucket = bucket = SimpleNamespace(
+        name="b", get_blob=lambda *_, **__: blob, blob=lambda _: SimpleNamespace(exists=lambda **_: True)
+    )
+    client = SimpleNamespace(bucket=lambda _: bucket, list_blobs=lambda *_, **__: [blob])
+    monkeypatch.setattr(gcsio, "create_storage_client", lambda *_, **__: client)
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "Europe/Berlin")
+        time.tzset()
+        listed, alone = storage.files_under("gs://b/in")["a.csv"], storage.status_of("gs://b/in/a.csv")
+    time.tzset()
+    assert listed == alone and listed.size == 5

@@ -24,6 +24,13 @@ def check_for_dataflow(job: Job, options: dict[str, Any]) -> None:
     for setting, path in places + [("input.path", source.path) for source in job.sources]:
         if path and not storage.is_remote(path):
             raise PanprivError(f"{setting} is on this machine, which Dataflow's workers cannot reach. Use gs://.")
+    if options.get("use_public_ips") is False and not any(
+        map(options.get, ("sdk_container_image", "requirements_file"))
+    ):
+        raise PanprivError(
+            "Workers with no public address cannot fetch this package's dependencies with pip, and would never start. "
+            "Give --sdk_container_image with the package installed, or list them in --requirements_file."
+        )
     if job.seal and job.seal.is_of_this_machine and not options.get("sdk_container_image"):
         raise PanprivError(
             "Dataflow's workers do not have this machine's variables or files. Keep the secret in a secret manager, "

@@ -93,6 +93,7 @@ def launch_for(job: Job, arguments: Sequence[str]) -> Launch:
     launch = Launch(tuple(arguments), given, Runner(_class_name(name))).with_defaults(runner=name)
     for connector in job.connectors:
         connector.check_runner(launch.runner, job.is_stream)
+        connector.check_options(given, job.is_stream)
     if launch.runner.is_local and given:  # Other runners have options of their own, which only they know.
         known = PipelineOptions([]).get_all_options()
         if unknown := [name for name in given if name not in known]:

@@ -50,7 +50,7 @@ def batch_pipeline(run: BatchRun, launch: Launch, progress: str | None) -> beam.
         _ = coverages | "Write" >> beam.Map(_write_output, run, results)
     else:
         rows = coverages | "Recorded" >> beam.Map(_recorded_rows, run, results).with_output_types(Any)
-        job.sink.rows_on_beam(rows, launch.runner, is_stream=False)
+        job.sink.record_on_beam(rows, launch.runner)
     return pipeline
 
 
