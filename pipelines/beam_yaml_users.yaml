@@ -13,11 +13,9 @@ pipeline:
         id: user
         key: country
         keys: [DE, FR]
+        times: text
         secret: ${PANPRIV_SECRET}  # Optional. Or {path: FILE}.
     - type: LogForTesting
 
 providers:
-  - type: python
-    config: {}
-    transforms:
-      PanPrivateAggregate: panpriv_beam.Aggregate
+  - include: providers.yaml

@@ -1,6 +1,7 @@
 """Distinct users per window, from Kafka messages such as {"user": "ann"} to another topic.
 
-The workers need PANPRIV_SECRET in their environment; `panpriv secret` makes one.
+The workers need PANPRIV_SECRET in their environment; `panpriv secret` makes one. Windows that are open when it
+starts are withheld, since part of them may be gone, and the record in --state-dir keeps any from being released twice.
 
 python pipelines/kafka_users.py localhost:9092 visits estimates \\
     --runner=FlinkRunner --checkpointing_interval=10000 --finish_bundle_before_checkpointing
@@ -26,9 +27,7 @@ def user_of(record: tuple[bytes | None, bytes | None]) -> str | None:
 
 
 def to_record(row) -> tuple[bytes, bytes]:
-    start = row.window_start.to_rfc3339()
-    content = {"statistic": row.statistic, "window_start": start, "value": row.value, "low": row.low, "high": row.high}
-    return start.encode(), json.dumps(content).encode()
+    return row.window_start.encode(), json.dumps(row._asdict()).encode()
 
 
 def main() -> None:
@@ -37,19 +36,22 @@ def main() -> None:
         parser.add_argument(name)
     parser.add_argument("--seconds", type=int, default=60)
     parser.add_argument("--expansion-service", help="host:port; by default Beam starts its own")
+    parser.add_argument("--state-dir", default="users.state")
     arguments, beam_options = parser.parse_known_args()
 
     config = {"bootstrap.servers": arguments.servers}
+    reading = config | {"isolation.level": "read_committed"}
     on_flink = ["--defaultEnvironmentType=EMBEDDED", "--experiments=use_deprecated_read"]
     service = arguments.expansion_service or kafka.default_io_expansion_service(on_flink)
     secret = pp.Secret.from_env("PANPRIV_SECRET")
+    users = {"users": pp.DistinctCount(epsilon=1.0, expected=100_000)}
     with beam.Pipeline(options=PipelineOptions(beam_options, streaming=True)) as pipeline:
         _ = (
             pipeline
-            | kafka.ReadFromKafka(config, [arguments.events], timestamp_policy="CreateTime", expansion_service=service)
+            | kafka.ReadFromKafka(reading, [arguments.events], timestamp_policy="CreateTime", expansion_service=service)
             | beam.Map(user_of)
             | beam.WindowInto(beam.window.FixedWindows(arguments.seconds), allowed_lateness=arguments.seconds)
-            | pp.Aggregate({"users": pp.DistinctCount(epsilon=1.0, expected=100_000)}, secret=secret)
+            | pp.Aggregate(users, secret=secret, state_dir=arguments.state_dir, times="text")
             | beam.Map(to_record)
             | kafka.WriteToKafka(config, arguments.estimates, expansion_service=service)
         )

@@ -82,6 +82,7 @@ def test_the_dataflow_graph_builds_offline(panpriv, offline, monkeypatch, name):
     components = graphs[0].components
     steps = " ".join(step.unique_name for step in components.transforms.values())
     assert ("Aggregate/Own/Keep" in steps, "WriteToBigQuery" in steps) == (name == "pubsub", name != "pubsub")
+    assert ("Aggregate/Gather/ForASecond" in steps) == (name == "pubsub")
     assert ("Read0Table" in steps) == (name != "pubsub")
     if name == "pubsub":
         payloads = [

@@ -17,7 +17,10 @@ def test_the_example_program_publishes(operator, kafka):
     topics, program = operator.topics, ROOT / "pipelines" / "kafka_users.py"
     arguments = [kafka.address, topics.events, topics.estimates, f"--expansion-service={kafka.expansion_service}"]
     arguments += ["--seconds=2", "--finish_bundle_before_checkpointing", *operator.flink.options]
-    with servers.running([sys.executable, program, *arguments], operator.folder / "program.log") as process:
+    arguments.append(f"--state-dir={operator.folder / 'state'}")
+    sooner = "import runpy; from panpriv_beam.running.beam import resuming; resuming.START_UP = 30 * 10**6;"
+    command = [sys.executable, "-c", f"{sooner} runpy.run_path({str(program)!r}, run_name='__main__')", *arguments]
+    with servers.running(command, operator.folder / "program.log") as process:
         topics.warm_up(lambda now: {"user": "ann"}, process)
     assert topics.rows[0]["statistic"] == "users"
 

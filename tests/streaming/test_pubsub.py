@@ -84,11 +84,41 @@ def test_each_window_comes_out_once_despite_bad_and_late_messages(client, tmp_pa
     assert sorted(letter["cause"] for letter in letters) == ["bad_time", "not_json"]
 
 
-def test_the_example_program_publishes(client, tmp_path):
-    command = [sys.executable, ROOT / "pipelines" / "pubsub_users.py", SOURCE, ESTIMATES, "--seconds=2", "--lateness=2"]
-    with servers.running([*command, "--runner=BundleBasedDirectRunner"], tmp_path / "program.log") as program:
-        client.warm_up(program)
-    assert client.rows[0]["statistic"] == "users"
+def test_the_example_program_publishes_no_part_of_a_window_and_none_twice(client, tmp_path):
+    """It starts on a backlog, is killed, and starts on another."""
+    command = [
+        sys.executable,
+        ROOT / "pipelines" / "pubsub_users.py",
+        SOURCE,
+        ESTIMATES,
+        "--seconds=3",
+        "--lateness=12",
+    ]
+    command += [f"--state-dir={tmp_path / 'state'}", "--runner=DirectRunner"]
+
+    def send():
+        client.send([{"user": f"u{user}"} for user in range(10)])
+        time.sleep(1)
+
+    def has_published(more_than):
+        send()
+        return len(client.poll()) > more_than
+
+    launches = []
+    for _ in range(2):
+        for _ in range(4):
+            send()
+        launches.append(time.time())
+        with servers.running(command, tmp_path / "program.log") as program:
+            before = len(client.poll())
+            servers.wait_for(lambda before=before: has_published(before + 1), 120, "two estimates", program)
+            program.kill()
+    windows = [
+        [dt.datetime.fromisoformat(row[edge]).timestamp() for edge in ("window_start", "window_end")]
+        for row in client.poll()
+    ]
+    assert len({start for start, _ in windows}) == len(windows) >= 4
+    assert all(start > launches[0] and not start < launches[1] < end + 12 for start, end in windows)
 
 
 def test_avro_messages_under_a_schema_file(client, tmp_path):
