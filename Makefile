@@ -34,12 +34,14 @@ bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.first_logs
 	$(BIN)/python -m benchmarks.nightly
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.library
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.paper
 
 bench-streaming: services
 	$(ISOLATED) $(BIN)/python -m benchmarks.streaming
+	$(ISOLATED) $(BIN)/python -m benchmarks.library .services/bin/prism
 
 services: .venv/with-test-streaming
 	$(BIN)/python -m tests.streaming.install

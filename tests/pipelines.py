@@ -20,7 +20,9 @@ def collect(build, *options, runner="FnApiRunner"):
         _ = build(pipeline) | "Keep" >> beam.Map(_keep, folder)
         result = pipeline.run()
         result.wait_until_finish()
-        counters = {each.key.metric.name: each.result for each in result.metrics().query()["counters"]}
+        counters = {}
+        for each in result.metrics().query()["counters"]:
+            counters[each.key.metric.name] = counters.get(each.key.metric.name, 0) + each.result
         return [pickle.loads(path.read_bytes()) for path in Path(folder).iterdir()], counters
 
 

@@ -52,8 +52,10 @@ class Aggregate(beam.PTransform):
 
     Args:
         statistics: One statistic, or a dict from names to statistics. Their budgets add.
-        id, amount, key, time: Field names or functions. With no `id`, an element is its own ID. With `time`, that
-            field places each row in its window; otherwise the element's own window does.
+        id: The field that holds the ID, or a function of the element. With none, an element is its own ID.
+        amount: Likewise, what an event adds to its ID's total. By default that is 1.
+        key: Likewise, what to break the statistics down by. It may be a list of fields.
+        time: Likewise, the time that places each row in its window. Otherwise the element's own window does.
         keys: The public keys. Each is reported, and events with other keys are dropped. If `key` is a
             list of fields, `keys` has a list for each, and every combination is a key. With `key` and no
             `keys`, a table's distinct count or summary with a `delta` finds them privately.
@@ -61,7 +63,8 @@ class Aggregate(beam.PTransform):
         one_key_per_id: Your promise that no ID spans keys. Without it, each ID is sampled under one key.
         window: {"size": ..., "period": ..., "timezone": ..., "allowed_lateness": ...} as in a job file, for input in
             the global window. It needs `time`, and is the way to calendar windows and, with "every", to running totals.
-        start, end: Events outside are dropped. With both, every window between them is reported, even if empty.
+        start: Earlier events are dropped.
+        end: Events from then on are dropped. With `start` too, every window between them is reported, even if empty.
         shards: Into how many shards each sketch is cut. By default one is about 1 MiB.
         save: A folder in which to save each window's sketches.
         secret: Seals the shuffle, the runner's state and saved sketches. Of a list, the first seals and all open.
@@ -149,11 +152,11 @@ class Aggregate(beam.PTransform):
 
     def expand(self, inputs: Any) -> beam.PCollection:
         sides = sides_of(inputs, [self._plan])
+        label = own_label(self, sides[0].pipeline, self._plan.given)
         for side in sides:
             check_schema(side, self._fields.named)
         job = self._job_for(sides)
         self._guarantees = job.guarantees
-        label = own_label(self, sides[0].pipeline, self._plan.given)
         if runners.is_unbounded(sides):
             steps = steps_for_a_stream(job, sides[0].pipeline)
         elif self._spec.state_dir:

@@ -15,6 +15,7 @@ from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
 
 import panpriv_beam as pp
+from panpriv_beam.transforms import window_state
 from tests.catalogue import STATISTICS
 from tests.pipelines import collect, seconds
 
@@ -87,6 +88,25 @@ class OfStreams:
         rows, _ = collect(build, *runner, "--streaming")
         assert sorted((seconds(row.window_start), round(row.value)) for row in rows) == [(0, 20), (10, 20)]
 
+    def test_a_table_too_large_for_one_value_is_kept_in_parts(self, runner, secret, monkeypatch):
+        monkeypatch.setattr(window_state, "_MOST_VALUE_BYTES", 10_000)
+        monkeypatch.setattr(window_state, "_LEAST_APPENDED_BYTES", 1)
+        written = []
+        monkeypatch.setattr(
+            window_state, "_put", lambda state, value, put=window_state._put: (written.append(value), put(state, value))
+        )
+
+        def build(pipeline):
+            return (
+                pipeline
+                | three_windows()
+                | beam.WindowInto(FixedWindows(10))
+                | pp.Aggregate(EXACT, "user", secret=secret)
+            )
+
+        assert sorted(row.value for row in collect(build, *runner)[0]) == [10, 20, 30]
+        assert written and not any(isinstance(value, dict) and value for value in written)
+
     def test_a_job_in_a_stream_sends_its_rows_again_unchanged(self, runner, secret, tmp_path):
         users = {"type": "distinct_count", "epsilon": 1, "pan_private": False}
         job = {"fields": {"id": "user"}, "window": {"size": "10s"}, "secret": "${PANPRIV_SECRET}"}
@@ -116,6 +136,17 @@ class OfBatches:
         outputs, _ = collect(build, *runner)
         estimates = [next(iter(each.values())) if isinstance(each, dict) else each for each in outputs]
         assert sorted(each.guarantee.epsilon for each in estimates) == [1, 1, 1, 2]
+
+    def test_work_that_is_done_twice_publishes_one_value(self, runner, tmp_path):
+        """As when Dataflow runs a backup of a slow bundle: two copies release one window, each with its own noise."""
+        users = pp.DistinctCount(epsilon=1, expected=1000)
+
+        def build(pipeline):
+            ids = pipeline | beam.Create(range(1000))
+            return [ids | pp.Aggregate(users, state_dir=tmp_path) for _ in range(2)] | beam.Flatten()
+
+        first, second = collect(build, *runner)[0]
+        assert first == second and abs(first.value - 1000) < 5 * first.stderr
 
     def test_every_sink_takes_times_as_text(self, runner, tmp_path):
         events = [Visit(f"u{user}", "DE", MARCH + user) for user in range(50)]

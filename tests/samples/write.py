@@ -23,6 +23,7 @@ from panpriv_beam.sketches.byte_format import VERSION
 from tests.catalogue import NOISELESS, STATISTICS, estimates, fed
 
 VISITS = [b'{"user": %d, "at": "2024-03-04", "shop": "a"}' % user for user in range(30)]
+ACCUMULATED = {"cells": pp.DistinctCount(60, expected=3000), "table": pp.DistinctCount(1e6, pan_private=False)}
 JOB = """\
 input: {path: visits.csv}
 fields: {id: user, time: at, key: shop}
@@ -63,6 +64,13 @@ def write_tables(secret):
     Checkpoint("stream.checkpoint", job.seal, "sample").write(queries, [{Partition("visits", 0): len(VISITS)}])
 
 
+def write_accumulators(secret):
+    for name, statistic in ACCUMULATED.items():
+        fn = pp.SketchFn(statistic, secret=secret, noise="once")
+        accumulator = fn.add_inputs(fn.create_accumulator(), ["ann", "bo", "cy", "ann"])
+        Path(f"{name}.accumulator").write_bytes(fn.get_accumulator_coder().encode(accumulator))
+
+
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"format_{VERSION}"
     folder.mkdir()
@@ -85,4 +93,5 @@ if __name__ == "__main__":
         main(["run", "job.yaml", "--output", "published.jsonl", "--until", "2024-03-05"])
         Path("state/.lock").unlink(missing_ok=True)
         write_tables(Secret.from_file("sample-secret.txt"))
+        write_accumulators(Secret.from_file("sample-secret.txt"))
     (folder / "values.json").write_text(json.dumps(values, indent=1) + "\n")

@@ -44,7 +44,7 @@ def test_two_hundred_sealed_accumulators_have_the_cells_of_one(secret, statistic
 
 
 def test_that_check_catches_noisy_accumulators():
-    fn = pp.SketchFn(STATISTICS["deletions"])
+    fn = pp.SketchFn(STATISTICS["deletions"], noise="each")
     first = fn.create_accumulator()
     before = cells(first)
     assert cells(fn.merge_accumulators([first, fn.create_accumulator()])) != before
@@ -114,7 +114,7 @@ def test_a_cap_past_the_largest_score_rounds_with_no_bias():
 
 
 def test_merged_noise_is_warned_of_with_both_remedies(caplog):
-    fn = pp.SketchFn(STATISTICS["frequencies"])
+    fn = pp.SketchFn(STATISTICS["frequencies"], noise="each")
     fn.extract_output(fn.merge_accumulators([fn.create_accumulator() for _ in range(2)]))
     assert not caplog.records
     with pytest.warns(UserWarning, match="doubled.*Aggregate.*pan_private=False with a secret"):

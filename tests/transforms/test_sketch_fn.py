@@ -11,7 +11,7 @@ from tests.statistics.test_accuracy import assert_honest
 
 
 def combined(statistic, bundles):
-    fn, accumulators = pp.SketchFn(statistic), []
+    fn, accumulators = pp.SketchFn(statistic, noise="each"), []
     for bundle in bundles:
         accumulator = fn.create_accumulator()
         accumulator.update(bundle)
@@ -23,7 +23,7 @@ def test_every_statistic_combines_in_a_pipeline():
     def build(pipeline):
         updates = pipeline | beam.Create([1, (2, 3), ("4", 1, 0)])
         return [
-            updates | name >> beam.CombineGlobally(pp.SketchFn(each)) for name, each in STATISTICS.items()
+            updates | name >> beam.CombineGlobally(pp.SketchFn(each, noise="each")) for name, each in STATISTICS.items()
         ] | beam.Flatten()
 
     results, _ = collect(build)
@@ -32,14 +32,16 @@ def test_every_statistic_combines_in_a_pipeline():
 
 
 def test_amounts_and_sides_reach_the_sketch():
-    fn = pp.SketchFn(pp.CroppedDotProduct(epsilon=200, cap=2, universe=3))
+    fn = pp.SketchFn(pp.CroppedDotProduct(epsilon=200, cap=2, universe=3), noise="each")
     accumulator = fn.add_inputs(fn.create_accumulator(), [(0, 2), (0, 5, 1), (1, 2, 1)])
     accumulator = fn.add_input(fn.add_input(accumulator, 1), "1")
     assert fn.extract_output(accumulator).value == pytest.approx(8, abs=0.5)
 
 
 def test_no_input_gives_noise():
-    (estimate,), _ = collect(lambda p: p | beam.Create([]) | beam.CombineGlobally(pp.SketchFn(STATISTICS["distinct"])))
+    (estimate,), _ = collect(
+        lambda p: p | beam.Create([]) | beam.CombineGlobally(pp.SketchFn(STATISTICS["distinct"], noise="each"))
+    )
     assert 0 < abs(estimate.value) < 5 * estimate.stderr
 
 

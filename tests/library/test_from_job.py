@@ -1,0 +1,168 @@
+"""A job gives the same rows through the command and through `Aggregate.from_job`, and `state_dir` holds in both."""
+
+import datetime as dt
+import json
+import random
+from pathlib import Path
+
+import apache_beam as beam
+import pandas as pd
+import pyarrow as pa
+import pytest
+from apache_beam.testing.test_stream import TestStream as Stream
+from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
+from apache_beam.utils.timestamp import Timestamp
+
+import panpriv_beam as pp
+from tests.library.on_any_runner import EXACT, MARCH
+from tests.pipelines import collect, seconds
+
+DAY = 86_400
+TABLE = {"epsilon": 1e7, "pan_private": False}
+USERS = {"type": "distinct_count"} | TABLE
+JOB = {
+    "fields": {"id": "user", "time": "at"},
+    "window": {"size": "1d"},
+    "secret": "${PANPRIV_SECRET}",
+    "statistics": {
+        "users": USERS,
+        "buyers": USERS | {"where": {"bought": True}},
+        "by_page": USERS | {"fields": {"key": "page"}, "keys": ["/", "/cart"], "keys_per_id": 2},
+        "two_days": USERS | {"window": {"size": "2d", "period": "1d"}},
+        "so_far": USERS | {"window": {"every": "12h"}},
+        "cents": {"type": "cropped_sum", "cap": 900, "fields": {"amount": "cents"}} | TABLE,
+    },
+}
+
+
+def log(days=range(3), seed=1):
+    chance = random.Random(seed)
+    return [
+        {
+            "user": chance.choice([None, " 7", 7, *range(40)]),
+            "at": MARCH + day * DAY + 1728 * number,
+            "page": chance.choice(["/", "/cart", "/x"]),
+            "bought": chance.random() < 0.3,
+            "cents": chance.choice([None, 5, 700]),
+        }
+        for day in days
+        for number in range(50)
+    ]
+
+
+def as_text(events):
+    return [event | {"user": None if event["user"] is None else str(event["user"])} for event in events]
+
+
+FORMS = {
+    "dicts": lambda events: events,
+    "lines of JSON": lambda events: list(map(json.dumps, events)),
+    "rows with timestamps": lambda events: [
+        beam.Row(**each | {"at": Timestamp(each["at"])}) for each in as_text(events)
+    ],
+    "datetimes": lambda events: [each | {"at": dt.datetime.fromtimestamp(each["at"], dt.UTC)} for each in events],
+    "tables": lambda events: pa.Table.from_pylist(as_text(events)).to_batches(40),
+    "a frame": lambda events: [pd.DataFrame(as_text(events))],
+}
+
+
+def in_order(rows):
+    return sorted(rows, key=json.dumps)
+
+
+def on_beam(job, elements):
+    def build(pipeline):
+        return pipeline | beam.Impulse() | beam.FlatMap(lambda _: elements) | pp.Aggregate.from_job(job, times="text")
+
+    return in_order(row._asdict() for row in collect(build)[0])
+
+
+def by_command(panpriv, job, events):
+    Path("in.jsonl").write_text("".join(json.dumps(event) + "\n" for event in events))
+    return in_order(panpriv.rows(**job, input={"path": "in.jsonl"}))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_in_batch_the_rows_are_the_commands(panpriv, secret, form):
+    expected = by_command(panpriv, JOB, log())
+    assert len(expected) == 25
+    assert on_beam("job.yaml", FORMS[form](log())) == expected
+
+
+@pytest.mark.parametrize("form", ["dicts", "lines of JSON"])
+def test_in_a_stream_they_are_too(panpriv, secret, form):
+    events, stream = log(), Stream()
+    for first in range(0, len(events), 25):
+        now = events[first]["at"]
+        elements = [
+            TimestampedValue(each, now) for each in FORMS[form]([*events[first : first + 25], {"user": 1, "at": "?"}])
+        ]
+        stream = stream.advance_watermark_to(now).add_elements(elements)
+    rows, counters = collect(
+        lambda pipeline: pipeline | stream.advance_watermark_to_infinity() | pp.Aggregate.from_job(JOB, "text"),
+        runner="DirectRunner",
+    )
+    assert in_order(row._asdict() for row in rows) == by_command(panpriv, JOB, events)
+    assert counters["skipped_bad_time"] > 0  # This runner keeps only some bundles' counts.
+
+
+NOISY = JOB | {"state_dir": "state", "budget": {"epsilon": 3, "per": "3d"}}
+NOISY["statistics"] = {
+    "table": {"type": "distinct_count", "pan_private": False},
+    "cells": {"type": "distinct_count", "expected": 50},
+}
+
+
+def test_a_second_run_sends_the_rows_unchanged_and_the_command_shares_the_record(panpriv, secret):
+    first = on_beam(NOISY, log())
+    assert len(first) == 6
+    assert on_beam(NOISY, log(seed=2)) == first
+    assert by_command(panpriv, NOISY, log()) == first
+    later = on_beam(NOISY, log(range(2, 4)))
+    assert len(later) == 4 and len([row for row in later if row in first]) == 2
+
+
+def test_the_ledger_holds_a_budget_from_run_to_run(panpriv, secret):
+    def run(name):
+        statistics = {name: {"type": "distinct_count", "pan_private": False}}
+        settings = {"time": "at", "window": {"size": "1d"}, "budget": {"epsilon": 3, "per": "3d"}, "state_dir": "state"}
+        return collect(
+            lambda pipeline: pipeline | beam.Create(as_text(log())) | pp.Aggregate(statistics, "user", **settings)
+        )[0]
+
+    assert sorted(run("users")) == sorted(run("users"))
+    with pytest.raises(Exception, match="does not allow this"):
+        run("the same again")
+    assert [path.name for path in Path("state/published").iterdir()] == ["users"]
+
+
+@pytest.mark.parametrize("windows", [FixedWindows(2 * DAY), SlidingWindows(2 * DAY, DAY)], ids=["fixed", "sliding"])
+def test_with_a_state_dir_part_of_a_beam_window_is_not_released(panpriv, caplog, windows):
+    first = MARCH - MARCH % (2 * DAY)
+
+    def run(days):
+        def build(pipeline):
+            stamped = pipeline | beam.Create(days) | beam.Map(lambda day: TimestampedValue(day, first + day * DAY + 5))
+            return stamped | beam.WindowInto(windows) | pp.Aggregate(EXACT, state_dir="state")
+
+        return {(seconds(row.window_start) - first) // DAY: row.value for row in collect(build)[0]}
+
+    is_sliding = isinstance(windows, SlidingWindows)
+    assert run([0, 1, 2]) == ({0: 2, 1: 2} if is_sliding else {0: 2})
+    assert "the input does not reach its end" in caplog.text
+    assert run([0, 1, 2, 3]) == ({0: 2, 1: 2, 2: 2} if is_sliding else {0: 2, 2: 2})
+
+
+def test_a_job_with_no_time_field_takes_the_elements_timestamps(panpriv):
+    job = {"fields": {"id": "user"}, "window": {"size": "1d"}, "statistics": {"users": USERS}, "state_dir": "state"}
+    events = [TimestampedValue({"user": user}, MARCH + DAY * (user % 2)) for user in range(9)]
+    assert [row["value"] for row in on_beam(job, events)] == [5, 4]
+    with pytest.raises(Exception, match="no timestamp"):
+        on_beam(job, [{"user": 1}])
+
+
+@pytest.mark.parametrize("form", ["dicts", "lines of JSON", "tables"])
+def test_a_misspelt_field_records_nothing(panpriv, secret, form):
+    with pytest.raises(Exception, match="usr"):
+        on_beam(NOISY | {"fields": {"id": "usr", "time": "at"}}, FORMS[form](log()))
+    assert not Path("state/published").exists()
