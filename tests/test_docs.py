@@ -9,7 +9,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = [page for page in PAGES if page.name != "tutorial.md"]
 TRUTHS = {
     "README.md": [[10_000]],
-    "library.md": [[5000], [80_000], [1000, 0], [1000]],
+    "library.md": [[1000, 0], [1000, 200], [1000], [5000], [80_000]],
+    "testing.md": [[]],
     "saved-sketches.md": [[5000, 20_000]],
     "statistics.md": [[1004], [20_000, 26_990_000, 1349.5, 1328, 2566]],
 }
