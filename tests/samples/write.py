@@ -23,7 +23,10 @@ from panpriv_beam.sketches.byte_format import VERSION
 from tests.catalogue import NOISELESS, STATISTICS, estimates, fed
 
 VISITS = [b'{"user": %d, "at": "2024-03-04", "shop": "a"}' % user for user in range(30)]
-ACCUMULATED = {"cells": pp.DistinctCount(60, expected=3000), "table": pp.DistinctCount(1e6, pan_private=False)}
+ACCUMULATED = {
+    "cells": pp.DistinctCount(epsilon=60, expected=3000),
+    "table": pp.DistinctCount(epsilon=1e6, pan_private=False),
+}
 JOB = """\
 input: {path: visits.csv}
 fields: {id: user, time: at, key: shop}
