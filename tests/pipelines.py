@@ -22,7 +22,7 @@ def collect(build, *options, runner="FnApiRunner"):
         result.wait_until_finish()
         counters = {}
         for each in result.metrics().query()["counters"]:
-            counters[each.key.metric.name] = counters.get(each.key.metric.name, 0) + each.result
+            counters[each.key.metric.name] = counters.get(each.key.metric.name, 0) + (each.result or 0)
         return [pickle.loads(path.read_bytes()) for path in Path(folder).iterdir()], counters
 
 

@@ -39,7 +39,7 @@ from panpriv_beam.transforms.plan_transform import PlanTransform
 from panpriv_beam.transforms.rows import Times, display_data_of, row_type_for
 from panpriv_beam.windowing.coverage import Coverage
 from panpriv_beam.windowing.timeline import Timeline
-from panpriv_beam.windowing.windows import duration
+from panpriv_beam.windowing.windows import duration, instant, now
 
 Moment: TypeAlias = str | float | dt.date | Timestamp
 _WINDOW_SETTINGS = ("size", "period", "every", "align", "timezone", "allowed_lateness")
@@ -73,6 +73,8 @@ class Aggregate(beam.PTransform):
         state_dir: A folder for the record and the ledger. Each window is then released once, when it is complete, and a
             later run gives the same rows. Every worker must be able to reach it.
         times: "text" gives `window_start` and `window_end` in ISO 8601, which every sink takes.
+        until: Your word that a batch input is complete up to this time. Windows that end later are held back.
+        again: The recorded windows that hold this time are released once more, which spends their budget again.
     """
 
     def __init__(
@@ -95,13 +97,16 @@ class Aggregate(beam.PTransform):
         budget: Mapping[str, Any] | None = None,
         state_dir: str | os.PathLike[str] | None = None,
         times: Times = "timestamp",
+        until: Moment | None = None,
+        again: Moment | None = None,
     ) -> None:
         super().__init__()
         fields = Fields(id, amount, key if isinstance(key, str) or not isinstance(key, Sequence) else tuple(key), time)
         if key is None and keys is not None:
             raise PanprivError("key and keys go together: keys lists them in public, as the data may not reveal them.")
         window = _checked(window, time)
-        named, checked_budget = with_budget(statistics, budget, window.get("timezone") or "UTC")
+        timezone = window.get("timezone") or "UTC"
+        named, checked_budget = with_budget(statistics, budget, timezone)
         plan = Plan(
             named,
             public_keys(keys, len(fields.key_columns)),
@@ -116,6 +121,10 @@ class Aggregate(beam.PTransform):
         plan.by_kind(stores_state=bool(folder))
         if folder and plan.timeline.has_running_totals:
             raise PanprivError("Running totals save no sketches. Remove save, or every.")
+        if again is not None and not state_dir:
+            raise PanprivError("again corrects a window that state_dir has recorded. Without one, just run again.")
+        self._until = None if until is None else min(instant("until", until, timezone), now())
+        self._again = () if again is None else (instant("again", again, timezone),)
         self._plan = plan
         self._fields = fields
         self._budget = checked_budget
@@ -127,15 +136,19 @@ class Aggregate(beam.PTransform):
         self._guarantees = None if checked_budget else plan.guarantees
 
     @staticmethod
-    def from_job(job: JobLike, times: Times = "timestamp") -> AggregateJob:
+    def from_job(
+        job: JobLike, times: Times = "timestamp", *, until: Moment | None = None, again: Moment | None = None
+    ) -> AggregateJob:
         """All of a job, on your own PCollection of rows, tables or JSON messages in the global window.
 
         Args:
             job: A job file's path, or its settings as a dict. Its statistics with their own fields, windows and filters
                 all apply, and so do its `budget`, `secret` and `state_dir`. It needs no `input` or `output`.
             times: "text" gives `window_start` and `window_end` in ISO 8601, which every sink takes.
+            until: Your word that a batch input is complete up to this time. Windows that end later are held back.
+            again: The recorded windows that hold this time are released once more, which spends their budget again.
         """
-        return AggregateJob(job, times)
+        return AggregateJob(job, times, until, again)
 
     @property
     def guarantees(self) -> dict[str, Guarantee]:
@@ -191,13 +204,16 @@ class Aggregate(beam.PTransform):
             )
         if is_stream and plan.timeline.windows is None:
             raise PanprivError("A stream never ends, so its global window would never be released. Give it windows.")
-        coverage = Coverage(plan.timeline, tuple(gaps_of_settings(plan.timeline, self._spec, is_stream)))
+        if is_stream and (self._until is not None or self._again):
+            raise PanprivError("until and again are for batch jobs. Remove them from a stream.")
+        coverage = Coverage(plan.timeline, tuple(gaps_of_settings(plan.timeline, self._spec, is_stream, self._until)))
         if self._spec.state_dir and not is_stream and plan.timeline != Timeline():
             plan = dataclasses.replace(plan, assumptions=(REACH,))
         saves = self._spec.output.sketches is not None
         plans = allotted(self._budget, plan.by_kind(runners.is_stateful(sides) or saves), is_stream, saves)
         queries = [Query(self._selection(plan), part, coverage) for part in plans]
-        job = Job(self._spec, queries, [ElementSource(Parsing(), is_stream)] * len(sides), budget=self._budget)
+        sources = [ElementSource(Parsing(), is_stream)] * len(sides)
+        job = Job(self._spec, queries, sources, until=self._until, again=self._again, budget=self._budget)
         return with_gathering(job) if runners.gathers(sides) else job
 
     def _selection(self, plan: Plan) -> Selection:

@@ -18,9 +18,11 @@ from panpriv_beam.events.frames import is_missing
 from panpriv_beam.parsing.formats.batch import Batch
 from panpriv_beam.parsing.formats.records import RecordColumns
 from panpriv_beam.parsing.messages import MessageDecoder
-from panpriv_beam.parsing.rows import cleaned_rows
+from panpriv_beam.parsing.rows import NOT_BAD, cleaned_rows
 from panpriv_beam.parsing.settings import Parsing
 from panpriv_beam.parsing.values.cleaning import Cleaner, Query
+from panpriv_beam.parsing.values.columns import Column
+from panpriv_beam.parsing.values.matching import Matching
 from panpriv_beam.running.beam.job_steps import FINDINGS
 from panpriv_beam.running.incremental.manifest import Manifest
 from panpriv_beam.running.reading import Findings
@@ -31,6 +33,12 @@ from panpriv_beam.windowing.windows import EARLIEST, LATEST, iso
 
 HAS_FIELD = "elements_with|"
 """Before a field's name, it counts the batches in which some element had that field."""
+ELEMENTS = "elements"
+_MATCHING = "matching|"
+"""Among a batch job's findings, it leads the counts of each listed value. Those are not metrics."""
+_NOT_AN_ELEMENT = (
+    "A job's elements must be dicts, Beam rows, named tuples, tables or messages in JSON, all of one kind."
+)
 _NO_TIMESTAMP = (
     "An element has no timestamp between 1900 and 2200. Name its time in fields.time, or stamp the elements."
 )
@@ -78,7 +86,8 @@ class ReadElements(beam.DoFn):
         yield from self._flush()
         counts, manifest = self._findings
         for name, amount in counts.items():
-            (count_dropped if self._is_stream and name.startswith("skipped_") else count)(name, amount)
+            if not name.startswith(_MATCHING):
+                (count_dropped if self._is_stream and name.startswith("skipped_") else count)(name, amount)
         if not self._is_stream:
             yield beam.pvalue.TaggedOutput(FINDINGS, _stamped((dict(counts), manifest), EARLIEST))
 
@@ -87,6 +96,7 @@ class ReadElements(beam.DoFn):
         return self._events(elements, np.array(times)) if elements else iter(())
 
     def _events(self, elements: Any, times: np.ndarray) -> Iterator[Any]:
+        self._findings.counts[ELEMENTS] += len(times)
         for events in self._clean(elements, times, self._findings.counts) if len(times) else ():
             if not self._is_stream:
                 self._findings.manifest.note(self._side, self, self._queries, events)
@@ -96,8 +106,9 @@ class ReadElements(beam.DoFn):
 class JobCleaner:
     """Reads elements as the command reads files and messages. In a stream, a bad one is skipped and counted."""
 
-    def __init__(self, cleaner: Cleaner, is_stream: bool) -> None:
+    def __init__(self, cleaner: Cleaner, side: int, is_stream: bool) -> None:
         self._cleaner = cleaner
+        self._side = side
         self._decoder = MessageDecoder(cleaner)
         self._is_stream = is_stream
         self._needs_timestamps = any(
@@ -107,6 +118,7 @@ class JobCleaner:
     def __call__(self, elements: Any, times: np.ndarray, counts: Counter[str]) -> Iterator[ColumnSets]:
         if self._needs_timestamps and not EARLIEST <= times.min() <= times.max() < LATEST:
             raise PanprivError(_NO_TIMESTAMP)
+        times = np.maximum(times, EARLIEST)  # The time of one with no timestamp would overflow.
         if not isinstance(elements, list):
             counts.update(HAS_FIELD + column.name for column in self._cleaner.columns)
             batches = (batch for split in frame_splits(elements, self._cleaner) for batch in split.batches())
@@ -117,13 +129,37 @@ class JobCleaner:
             yield self._of_messages(list(map(_payload, elements)), times, counts)
         else:
             yield self._of_rows(elements, times, counts)
+        for prefix, matching in () if self._is_stream else self._matchings():
+            matching.note_in(counts, prefix)
         self._cleaner.settle_counts(counts, may_stop=False)
+
+    def check_whole(self, counts: Counter[str]) -> None:
+        """What the command checks at the end of a file. Takes the counts of all the bundles of a batch job."""
+        for column in self.required_columns if counts["rows"] or counts["messages"] else ():
+            if not counts[HAS_FIELD + column.name]:
+                raise PanprivError(f"No element has the field {column.name!r}. Correct {column.setting}.")
+        for prefix, matching in self._matchings():
+            matching.take_up(counts, prefix)
+        self._cleaner.settle_counts(Counter(), may_stop=True)
+
+    @property
+    def required_columns(self) -> list[Column]:
+        return [column for column in self._cleaner.columns if column.name not in self._cleaner.parsing.optional_fields]
+
+    def _matchings(self) -> list[tuple[str, Matching]]:
+        return [(f"{_MATCHING}{self._side}|{at}|", each) for at, each in enumerate(self._cleaner.matchings)]
 
     def _of_messages(self, messages: list[bytes | None], times: np.ndarray, counts: Counter[str]) -> ColumnSets:
         if not self._decoder.look_at([]) or self._decoder.unseen:
             self._decoder.look_at(messages)
         counts.update(HAS_FIELD + column.name for column in self._cleaner.columns if column not in self._decoder.unseen)
-        events, dropped = self._decoder.decode(messages, np.maximum(times, EARLIEST))
+        events, dropped = self._decoder.decode(messages, times)
+        causes = [cause for cause in dropped.values() if f"skipped_{cause}" not in NOT_BAD]
+        if causes and not self._is_stream and self._cleaner.parsing.on_bad_row == "fail":
+            raise PanprivError(
+                f"A message is bad ({causes[0].replace('_', ' ')}), so nothing was published. "
+                "To count such messages and go on, set input.on_bad_row: skip."
+            )
         counts.update(["messages"] * len(messages) + [f"skipped_{cause}" for cause in dropped.values()])
         return events
 
@@ -159,6 +195,8 @@ def _is_a_message(element: Any) -> bool:
 
 def _payload(message: Any) -> bytes | None:
     data = message[1] if isinstance(message, tuple) else getattr(message, "data", message)
+    if not isinstance(data, str | bytes | None):
+        raise PanprivError(_NOT_AN_ELEMENT)
     return data.encode("utf-8", "surrogatepass") if isinstance(data, str) else data
 
 
@@ -170,7 +208,7 @@ def _as_dict(row: Any) -> dict[str, Any]:
     elif dataclasses.is_dataclass(row):
         fields = {field.name: getattr(row, field.name) for field in dataclasses.fields(row)}
     else:
-        raise PanprivError("A job's elements must be dicts, Beam rows, named tuples, tables or messages in JSON.")
+        raise PanprivError(_NOT_AN_ELEMENT)
     return {str(name): _plain(value) for name, value in fields.items()}
 
 

@@ -1,6 +1,7 @@
 """All of a job as one transform."""
 
 import dataclasses
+import datetime as dt
 from typing import Any
 
 import apache_beam as beam
@@ -15,15 +16,18 @@ from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.running.beam.job_steps import FINDINGS, with_gathering
 from panpriv_beam.transforms import runners
 from panpriv_beam.transforms.rows import display_data_of, row_type_for
+from panpriv_beam.windowing.windows import instant, iso
 
 
 class AggregateJob(beam.PTransform):
     """Made by `Aggregate.from_job`."""
 
-    def __init__(self, job: JobLike, times: str) -> None:
+    def __init__(self, job: JobLike, times: str, until: Any, again: Any) -> None:
         super().__init__()
         self._given = job
         self._times = times
+        self._until = None if until is None else _as_text(until)
+        self._again = () if again is None else (_as_text(again),)
         self._row_type = row_type_for(times)
         self._job = self._loaded(is_stream=False)
 
@@ -50,23 +54,32 @@ class AggregateJob(beam.PTransform):
         job = dataclasses.replace(job, sources=[*job.sources, job.sources[0]][: len(sides)], sink=None)
         self._job = job = with_gathering(job) if runners.gathers(sides) else job
 
-        reads, required = [], []
+        reads, cleaners = [], []
         for side, (elements, source) in enumerate(zip(sides, job.sources, strict=True)):
-            cleaner = job.cleaner(source)
-            required = [column for column in cleaner.columns if column.name not in source.parsing.optional_fields]
-            check_schema(elements, [(column.name, column.setting) for column in required], plain_name)
-            read = beam.ParDo(ReadElements(job.queries, side, JobCleaner(cleaner, is_stream), is_stream))
+            cleaners.append(cleaner := JobCleaner(job.cleaner(source), side, is_stream))
+            check_schema(elements, [(column.name, column.setting) for column in cleaner.required_columns], plain_name)
+            read = beam.ParDo(ReadElements(job.queries, side, cleaner, is_stream))
             reads.append(
                 elements | f"Read{side}" >> (read if is_stream else read.with_outputs(FINDINGS, main="events"))
             )
         if is_stream:
             steps = steps_for_a_stream(job, sides[0].pipeline)
         else:
-            steps = steps_for_a_batch(job, [read[FINDINGS] for read in reads], required)
+            steps = steps_for_a_batch(job, [read[FINDINGS] for read in reads], cleaners)
         parts = [
             rows for _, rows in steps.by_plan(reads if is_stream else [read.events for read in reads], self._times)
         ]
         return parts[0] if len(parts) == 1 else parts | "AllQueries" >> beam.Flatten().with_output_types(self._row_type)
 
     def _loaded(self, is_stream: bool) -> Job:
-        return load_job(self._given, source_of=lambda parsing: ElementSource(parsing, is_stream))
+        return load_job(
+            self._given,
+            until=self._until,
+            again=self._again,
+            source_of=lambda parsing: ElementSource(parsing, is_stream),
+        )
+
+
+def _as_text(moment: Any) -> str:
+    """Text and dates are left for the job to read in its own time zone."""
+    return str(moment) if isinstance(moment, str | dt.date) else iso(instant("until or again", moment))

@@ -6,6 +6,7 @@ No lock outlives the building of the pipeline. The record's conditional write ke
 import contextlib
 import dataclasses
 import logging
+import weakref
 from collections import Counter
 from collections.abc import Sequence
 
@@ -14,8 +15,7 @@ import apache_beam as beam
 from panpriv_beam import storage
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.library.elements import HAS_FIELD
-from panpriv_beam.parsing.values.columns import Column
+from panpriv_beam.library.elements import ELEMENTS, JobCleaner
 from panpriv_beam.running import enforcing, preparing, state_dir
 from panpriv_beam.running.batch_run import BatchRun
 from panpriv_beam.running.beam import resuming
@@ -23,21 +23,23 @@ from panpriv_beam.running.beam.job_steps import JobSteps, coverages_of
 from panpriv_beam.running.beam.resuming import RESUMING
 from panpriv_beam.running.incremental.manifest import reported_steps
 from panpriv_beam.running.reading import Findings
+from panpriv_beam.running.remarks import remarks_on
 from panpriv_beam.running.starting import plan_start, say_where_it_starts
 from panpriv_beam.running.state_dir import StateDir, StreamNotes, settings_of_state
 from panpriv_beam.transforms import runners
 from panpriv_beam.transforms.metrics import NAMESPACE
-from panpriv_beam.windowing.coverage import Coverage, withheld_in
+from panpriv_beam.windowing.coverage import Coverage
 from panpriv_beam.windowing.windows import now
 
 _LOG = logging.getLogger(NAMESPACE)
 _LIVE_READERS = ("ReadFromPubSub", "ReadFromKafka")
+_FOLDERS_IN_USE: weakref.WeakKeyDictionary[beam.Pipeline, set[str]] = weakref.WeakKeyDictionary()
 
 
-def steps_for_a_batch(job: Job, findings: Sequence[beam.PCollection], fields: Sequence[Column] = ()) -> JobSteps:
-    """Some element must have each of `fields`."""
+def steps_for_a_batch(job: Job, findings: Sequence[beam.PCollection], cleaners: Sequence[JobCleaner] = ()) -> JobSteps:
+    """Each of `cleaners` checks its input as a whole."""
     with _opened(job, findings[0].pipeline) as state:
-        run = _RunInAPipeline(job, state, fields)
+        run = _RunInAPipeline(job, state, cleaners)
         return JobSteps(job, run.publishers(), coverages_of(run, findings))
 
 
@@ -70,27 +72,38 @@ def _opened(job: Job, pipeline: beam.Pipeline) -> contextlib.AbstractContextMana
         return contextlib.nullcontext()
     if runners.is_dataflow(pipeline) and not storage.is_remote(job.spec.state_dir):
         raise PanprivError("state_dir is on this machine, which Dataflow's workers cannot reach. Use gs://.")
+    folder, in_use = storage.absolute(job.spec.state_dir), _FOLDERS_IN_USE.setdefault(pipeline, set())
+    if folder in in_use:  # Each would take the other's rows for its own, and neither would see what the other spends.
+        raise PanprivError(
+            "Another transform of this pipeline has this state_dir. Give each its own, "
+            "or to share one budget, put all the statistics in one job for Aggregate.from_job."
+        )
+    in_use.add(folder)
     return state_dir.opened(job)
 
 
 class _RunInAPipeline(BatchRun):
     """It has no command to show its warnings, and no output that keeps the recorded rows."""
 
-    def __init__(self, job: Job, state: StateDir | None, fields: Sequence[Column]) -> None:
+    def __init__(self, job: Job, state: StateDir | None, cleaners: Sequence[JobCleaner]) -> None:
         super().__init__(job, state)
-        self._fields = fields
+        self._cleaners = cleaners
 
     def coverages(self, findings: Findings) -> list[Coverage]:
-        has_elements = findings.counts["rows"] or findings.counts["messages"]
-        for column in self._fields if has_elements else ():
-            if not findings.counts[HAS_FIELD + column.name]:
-                raise PanprivError(f"No element has the field {column.name!r}. Correct {column.setting}.")
+        for cleaner in self._cleaners:
+            cleaner.check_whole(findings.counts)
+        for plan in self.job.plans if self._state and not findings.counts[ELEMENTS] else ():
+            if plan.timeline.windows is None and not self._recorded.complete(plan) and self.job.until is None:
+                raise PanprivError(
+                    "The input is empty, and state_dir would keep that count for good. If it is right, give until."
+                )
         coverages, withheld = super().coverages(findings), Counter[str]()
         for at, (plan, coverage) in enumerate(zip(self.job.plans, coverages, strict=True)):
             steps = reported_steps(plan.timeline, findings.manifest.slices_with_rows(at))
             for window in set(map(plan.timeline.window_of, steps)):
                 list(coverage.due_steps(window, plan.given, withheld))
-        for statistic, start, reason in withheld_in(withheld):
-            _LOG.warning("Held back from %s, because %s: %s.", statistic, reason, start)
+        for remark in remarks_on(self.job, findings.counts + withheld):
+            if not remark.is_routine:
+                _LOG.warning(remark.text)
         self.warn(_LOG.warning)
         return [dataclasses.replace(coverage, sends_recorded=True) for coverage in coverages]

@@ -20,7 +20,7 @@ ROUNDED_IDS = "batches_with_rounded_ids"
 NEVER_SKIPPED = (FRACTIONAL, CHANGE)
 """Faults of rows that are sound, so that a result without them would be wrong."""
 _STRAY = "stray_times"
-_NOT_BAD = ("skipped_no_id", "skipped_null_value")
+NOT_BAD = ("skipped_no_id", "skipped_null_value")
 
 
 class Split(Protocol):
@@ -65,8 +65,8 @@ def check_most_are_good(counts: Mapping[str, int]) -> None:
     for fault in NEVER_SKIPPED:
         if counts.get(f"skipped_{fault.cause}"):
             raise PanprivError(f"A message cannot be counted, so nothing was published. {fault.advice}")
-    bad = {name: count for name, count in counts.items() if name.startswith("skipped_") and name not in _NOT_BAD}
-    total = counts.get("rows", 0) + counts.get("messages", 0) - sum(counts.get(name, 0) for name in _NOT_BAD)
+    bad = {name: count for name, count in counts.items() if name.startswith("skipped_") and name not in NOT_BAD}
+    total = counts.get("rows", 0) + counts.get("messages", 0) - sum(counts.get(name, 0) for name in NOT_BAD)
     if 2 * sum(bad.values()) > total:
         cause = max(bad, key=bad.__getitem__).removeprefix("skipped_").replace("_", " ")
         raise PanprivError(

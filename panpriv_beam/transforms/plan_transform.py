@@ -52,7 +52,7 @@ class PlanTransform(beam.PTransform):
         self._coverage = coverage
         self._times = times
 
-    def expand(self, sides: tuple[Any, ...]) -> beam.PCollection:
+    def expand(self, sides: Any) -> beam.PCollection:
         if isinstance(self._coverage, beam.PCollection) or not runners.is_stateful(sides):
             output = self._of_batch(sides, sharding_of(self._plan))
         elif runners.is_local(sides[0].pipeline):  # There a window's shards could not be joined again.

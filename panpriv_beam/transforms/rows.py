@@ -8,6 +8,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 from panpriv_beam import checks
 from panpriv_beam.aggregation.result import ItemRows
+from panpriv_beam.errors import PanprivError
 from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.windowing.windows import iso
 
@@ -56,11 +57,18 @@ def row_type_for(times: str) -> type:
 def beam_rows(
     statistic: str, key: str | None, bounds: Iterable[int | None], rows: ItemRows, times: str
 ) -> Iterator[Any]:
-    row_type, written = (
-        (TextEstimateRow, iso) if times == "text" else (EstimateRow, lambda edge: Timestamp(micros=edge))
-    )
-    start, end = (None if edge is None else written(edge) for edge in bounds)
+    start, end = (None if edge is None else _written(edge, times) for edge in bounds)
+    row_type = row_type_for(times)
     return (row_type(statistic, key, item, start, end, *map(float, numbers)) for item, numbers in rows)
+
+
+def _written(edge: int, times: str) -> str | Timestamp:
+    try:
+        return iso(edge) if times == "text" else Timestamp(micros=edge)
+    except OverflowError:
+        raise PanprivError(
+            "A window has no date, as its elements have no timestamps. Stamp them, or give time=."
+        ) from None
 
 
 def display_data_of(guarantees: Mapping[str, Guarantee]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
 
 import panpriv_beam as pp
+from panpriv_beam.library import state as library_state
 from panpriv_beam.transforms import window_state
 from tests.catalogue import STATISTICS
 from tests.pipelines import collect, seconds
@@ -143,7 +144,9 @@ class OfBatches:
 
         def build(pipeline):
             ids = pipeline | beam.Create(range(1000))
-            return [ids | pp.Aggregate(users, state_dir=tmp_path) for _ in range(2)] | beam.Flatten()
+            first = ids | pp.Aggregate(users, state_dir=tmp_path)
+            library_state._FOLDERS_IN_USE.clear()
+            return [first, ids | pp.Aggregate(users, state_dir=tmp_path)] | beam.Flatten()
 
         first, second = collect(build, *runner)[0]
         assert first == second and abs(first.value - 1000) < 5 * first.stderr

@@ -3,6 +3,7 @@
 import datetime as dt
 import json
 import random
+import warnings
 from pathlib import Path
 
 import apache_beam as beam
@@ -166,3 +167,95 @@ def test_a_misspelt_field_records_nothing(panpriv, secret, form):
     with pytest.raises(Exception, match="usr"):
         on_beam(NOISY | {"fields": {"id": "usr", "time": "at"}}, FORMS[form](log()))
     assert not Path("state/published").exists()
+
+
+def in_bundles(job, elements, **orders):
+    """In several bundles, none of which shows the whole input."""
+
+    def build(pipeline):
+        parts = [pipeline | str(at) >> beam.Create(elements[at::4]) for at in range(4)]
+        return parts | beam.Flatten() | beam.Reshuffle() | pp.Aggregate.from_job(job, "text", **orders)
+
+    return in_order(row._asdict() for row in collect(build, "--direct_num_workers=3")[0])
+
+
+def spoilt(chance, events):
+    """One accident, to a random share of the events."""
+    accident = chance.choice(
+        [
+            lambda event: json.dumps(event)[:-3],
+            lambda event: json.dumps(event | {"at": "soon"}),
+            lambda event: json.dumps(event | {"page": event["page"].upper()}),
+            lambda event: json.dumps(event | {"user": None}),
+        ]
+    )
+    share = chance.choice([0.05, 0.3, 1])
+    return [accident(event) if chance.random() < share else json.dumps(event) for event in events]
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_after_an_accident_it_stops_or_counts_as_the_command_does(panpriv, secret, seed):
+    chance = random.Random(seed)
+    lines, parsing = spoilt(chance, log()), chance.choice([{}, {"on_bad_row": "skip"}])
+    job = JOB | {"statistics": {name: JOB["statistics"][name] for name in ("users", "by_page")}}
+    Path("in.jsonl").write_text("".join(line + "\n" for line in lines))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            expected = pp.run(job | {"input": parsing | {"path": "in.jsonl"}}).to_pylist()
+    except pp.PanprivError:
+        with pytest.raises(Exception, match=r"nothing was published|another spelling"):
+            in_bundles(job | {"input": parsing}, lines)
+    else:
+        assert sorted(row["value"] for row in in_bundles(job | {"input": parsing}, lines)) == sorted(
+            row["value"] for row in expected
+        )
+
+
+def test_skipped_rows_are_in_the_log(panpriv, secret, caplog):
+    on_beam(JOB | {"input": {"on_bad_row": "skip"}}, [*log(), {"user": 1, "at": "soon"}])
+    assert "bad time" in caplog.text and "soon" not in caplog.text
+
+
+DAILY = {"fields": {"id": "user", "time": "at"}, "window": {"size": "1d"}, "statistics": {"users": USERS}}
+WITH_A_RECORD = {
+    "Aggregate": lambda **orders: pp.Aggregate(
+        EXACT, "user", time="at", window={"size": "1d"}, state_dir="state", **orders
+    ),
+    "from_job": lambda **orders: pp.Aggregate.from_job(DAILY | {"state_dir": "state"}, **orders),
+}
+
+
+@pytest.mark.parametrize("transform", WITH_A_RECORD.values(), ids=WITH_A_RECORD)
+def test_until_holds_half_a_day_back_and_again_corrects_one(panpriv, transform):
+    def run(hours, **orders):
+        events = [{"user": hour, "at": MARCH + 3600 * hour} for hour in range(hours)]
+        rows, _ = collect(lambda pipeline: pipeline | beam.Create(events) | transform(**orders))
+        return [row.value for row in sorted(rows, key=lambda row: row.window_start)]
+
+    assert run(36, until=MARCH + 36 * 3600) == [24]
+    assert run(40) == run(48) == [24, 16]
+    assert run(48, again="2024-03-02") == run(48) == [24, 24]
+
+
+@pytest.mark.parametrize("transform", WITH_A_RECORD.values(), ids=WITH_A_RECORD)
+def test_two_transforms_of_a_pipeline_cannot_share_a_record(panpriv, transform):
+    events = beam.Pipeline("FnApiRunner") | beam.Create(as_text(log()))
+    _ = events | "All" >> transform()
+    with pytest.raises(pp.PanprivError, match="Give each its own"):
+        _ = events | beam.Filter(lambda event: event["bought"]) | "Buyers" >> transform()
+
+
+def test_an_empty_input_is_not_recorded_as_the_count_of_all_time(panpriv):
+    def run(users):
+        rows, _ = collect(lambda pipeline: pipeline | beam.Create(users) | pp.Aggregate(EXACT, state_dir="state"))
+        return [row.value for row in rows]
+
+    with pytest.raises(Exception, match="input is empty"):
+        run([])
+    assert run(["ann", "bo"]) == [2]
+
+
+def test_a_stream_with_a_time_field_needs_no_timestamps(secret):
+    stream = Stream().add_elements([{"user": user, "at": MARCH} for user in range(9)]).advance_watermark_to_infinity()
+    job = pp.Aggregate.from_job(DAILY | {"secret": JOB["secret"]})
+    assert [row.value for row in collect(lambda pipeline: pipeline | stream | job, runner="DirectRunner")[0]] == [9]

@@ -7,7 +7,6 @@ from typing import Any
 import pyarrow as pa
 
 from panpriv_beam.commands.cautions import warnings_for
-from panpriv_beam.commands.run.remarks import remarks_on
 from panpriv_beam.connectors import estimates_file
 from panpriv_beam.connectors.frames import FrameSource
 from panpriv_beam.errors import PanprivError
@@ -15,6 +14,7 @@ from panpriv_beam.jobs.budget import guarantee_file
 from panpriv_beam.jobs.job import Job, JobLike, load_job
 from panpriv_beam.running import batch_run
 from panpriv_beam.running.local.batch import run_locally, workers_for
+from panpriv_beam.running.remarks import remarks_on
 
 
 def run(job: JobLike, data: Any = None, *, until: Any = None, again: Any = None) -> pa.Table:

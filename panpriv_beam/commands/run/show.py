@@ -5,7 +5,6 @@ from collections import Counter
 
 from panpriv_beam import storage
 from panpriv_beam.commands.cautions import CORRELATED
-from panpriv_beam.commands.run.remarks import remarks_on
 from panpriv_beam.commands.terminal import console, show_estimates
 from panpriv_beam.commands.wording import printable
 from panpriv_beam.connectors import estimates_file
@@ -14,6 +13,7 @@ from panpriv_beam.jobs.budget import budget_record, guarantees_in_force, total_o
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.publishing.ledger import Ledger
 from panpriv_beam.publishing.publisher import RELEASED, STEPS_RELEASED
+from panpriv_beam.running.remarks import remarks_on
 from panpriv_beam.running.state_dir import StateDir
 
 _MOST_ROWS = 60

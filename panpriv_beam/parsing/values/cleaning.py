@@ -21,6 +21,7 @@ from panpriv_beam.parsing.values.columns import Column, RawColumns, Selection, p
 from panpriv_beam.parsing.values.faults import Fault, Faults
 from panpriv_beam.parsing.values.identifiers import NO_ID, IdReader
 from panpriv_beam.parsing.values.labels import KeyFinder, Labels, unlisted
+from panpriv_beam.parsing.values.matching import Matching
 from panpriv_beam.parsing.values.text import tidied
 from panpriv_beam.parsing.values.times import ABSURD, read_times
 from panpriv_beam.windowing.coverage import Coverage
@@ -83,15 +84,18 @@ class Cleaner:
         """Columns to read too, since the job's fields lie in the envelope of a change log."""
         return operations_beside(self.summed_columns)
 
+    @property
+    def matchings(self) -> list[Matching]:
+        finders = (finder for each in self._finders for finder in (each.key, *(finder for _, finder in each.where)))
+        return [matching for finder in finders if finder for matching in finder.matchings]
+
     def settle_counts(self, counts: Counter[str], may_stop: bool) -> None:
         """Adds what it has seen since the last call, such as what the filters matched. Queries may share one."""
         by_name, self._counts = self._counts, Counter[str]()
-        for finders in self._finders:
-            for finder in filter(None, [finders.key, *(finder for _, finder in finders.where)]):
-                for matching in finder.matchings:
-                    is_required = matching.field not in self.parsing.optional_fields
-                    matching.settle(own := Counter[str](), may_stop and is_required, self.parsing.on_bad_row == "skip")
-                    by_name |= own
+        for matching in self.matchings:
+            is_required = matching.field not in self.parsing.optional_fields
+            matching.settle(own := Counter[str](), may_stop and is_required, self.parsing.on_bad_row == "skip")
+            by_name |= own
         counts.update(by_name)
 
     def clean(self, raw: RawColumns, arrived: np.ndarray | None = None, timezone: str | None = None) -> Cleaned:

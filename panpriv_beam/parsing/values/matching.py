@@ -80,6 +80,18 @@ class Matching:
                 "If they are really another value, list the field in input.optional_fields."
             )
 
+    def note_in(self, counts: Counter[str], prefix: str) -> None:
+        """Adds what it has noted since it last settled, so that an input with no files can be judged as a whole."""
+        counts[f"{prefix}rows"] += self._rows
+        for kind, noted in (("exact", self._exact), ("near", self._near)):
+            counts.update({f"{prefix}{kind}{at}": int(noted[at]) for at in np.flatnonzero(noted)})
+
+    def take_up(self, counts: Counter[str], prefix: str) -> None:
+        """The reverse of `note_in`."""
+        self._rows += counts[f"{prefix}rows"]
+        for kind, noted in (("exact", self._exact), ("near", self._near)):
+            noted += np.array([counts[f"{prefix}{kind}{at}"] for at in range(len(noted))], np.int64)
+
     def _forget(self) -> None:
         self._rows, self._exact, self._near = 0, *np.zeros((2, len(self._listed)), np.int64)
 
