@@ -57,7 +57,7 @@ def test_every_kind_of_element_counts_alike():
     rows, counters = collect(build)
     truth = {(name, key): 200 * (key != "NO") for name in [*kinds, "callable"] for key in ("DE", "FR", "NO")}
     assert_near(rows, truth, lambda row: (row.statistic, row.key))
-    assert (counters["events_without_id"], counters["events_with_unlisted_key"]) == (1, 200)
+    assert (counters["events_without_id"], counters["events_with_unlisted_key"]) == (5, 6 * 200)
     assert " ".join(rows[0]._fields) == "statistic key item window_start window_end value stderr low high epsilon"
 
 
