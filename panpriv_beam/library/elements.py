@@ -93,11 +93,13 @@ class ReadElements(beam.DoFn):
 
     def _flush(self) -> Iterator[Any]:
         elements, times, self._elements, self._times = self._elements, self._times, [], []
-        return self._events(elements, np.array(times)) if elements else iter(())
+        return self._events(elements, np.array(times))
 
     def _events(self, elements: Any, times: np.ndarray) -> Iterator[Any]:
         self._findings.counts[ELEMENTS] += len(times)
-        for events in self._clean(elements, times, self._findings.counts) if len(times) else ():
+        if not len(times):
+            return
+        for events in self._clean(elements, times, self._findings.counts):
             if not self._is_stream:
                 self._findings.manifest.note(self._side, self, self._queries, events)
             yield _stamped(events, int(times.max()))
@@ -129,14 +131,16 @@ class JobCleaner:
             yield self._of_messages(list(map(_payload, elements)), times, counts)
         else:
             yield self._of_rows(elements, times, counts)
-        for prefix, matching in () if self._is_stream else self._matchings():
-            matching.note_in(counts, prefix)
+        if not self._is_stream:
+            for prefix, matching in self._matchings():
+                matching.note_in(counts, prefix)
         self._cleaner.settle_counts(counts, may_stop=False)
 
     def check_whole(self, counts: Counter[str]) -> None:
         """What the command checks at the end of a file. Takes the counts of all the bundles of a batch job."""
-        for column in self.required_columns if counts["rows"] or counts["messages"] else ():
-            if not counts[HAS_FIELD + column.name]:
+        has_elements = counts["rows"] or counts["messages"]
+        for column in self.required_columns:
+            if has_elements and not counts[HAS_FIELD + column.name]:
                 raise PanprivError(f"No element has the field {column.name!r}. Correct {column.setting}.")
         for prefix, matching in self._matchings():
             matching.take_up(counts, prefix)
@@ -160,7 +164,8 @@ class JobCleaner:
                 f"A message is bad ({causes[0].replace('_', ' ')}), so nothing was published. "
                 "To count such messages and go on, set input.on_bad_row: skip."
             )
-        counts.update(["messages"] * len(messages) + [f"skipped_{cause}" for cause in dropped.values()])
+        counts["messages"] += len(messages)
+        counts.update(f"skipped_{cause}" for cause in dropped.values())
         return events
 
     def _of_rows(self, rows: list[Any], times: np.ndarray, counts: Counter[str]) -> ColumnSets:

@@ -18,10 +18,9 @@ from panpriv_beam.jobs.job import Job
 from panpriv_beam.library.elements import ELEMENTS, JobCleaner
 from panpriv_beam.running import enforcing, preparing, state_dir
 from panpriv_beam.running.batch_run import BatchRun
-from panpriv_beam.running.beam import resuming
+from panpriv_beam.running.beam import dataflow, resuming
 from panpriv_beam.running.beam.job_steps import JobSteps, coverages_of
 from panpriv_beam.running.beam.resuming import RESUMING
-from panpriv_beam.running.incremental.manifest import reported_steps
 from panpriv_beam.running.reading import Findings
 from panpriv_beam.running.remarks import remarks_on
 from panpriv_beam.running.starting import plan_start, say_where_it_starts
@@ -70,8 +69,8 @@ def _start_of_reading(pipeline: beam.Pipeline, has_a_record: bool) -> int | None
 def _opened(job: Job, pipeline: beam.Pipeline) -> contextlib.AbstractContextManager[StateDir | None]:
     if not job.spec.state_dir:
         return contextlib.nullcontext()
-    if runners.is_dataflow(pipeline) and not storage.is_remote(job.spec.state_dir):
-        raise PanprivError("state_dir is on this machine, which Dataflow's workers cannot reach. Use gs://.")
+    if runners.is_dataflow(pipeline):
+        dataflow.check_reachable("state_dir", job.spec.state_dir)
     folder, in_use = storage.absolute(job.spec.state_dir), _FOLDERS_IN_USE.setdefault(pipeline, set())
     if folder in in_use:  # Each would take the other's rows for its own, and neither would see what the other spends.
         raise PanprivError(
@@ -92,16 +91,14 @@ class _RunInAPipeline(BatchRun):
     def coverages(self, findings: Findings) -> list[Coverage]:
         for cleaner in self._cleaners:
             cleaner.check_whole(findings.counts)
-        for plan in self.job.plans if self._state and not findings.counts[ELEMENTS] else ():
-            if plan.timeline.windows is None and not self._recorded.complete(plan) and self.job.until is None:
+        if self._state and not findings.counts[ELEMENTS] and self.job.until is None:
+            of_all_time = (plan for plan in self.job.plans if plan.timeline.windows is None)
+            if not all(map(self._recorded.complete, of_all_time)):
                 raise PanprivError(
                     "The input is empty, and state_dir would keep that count for good. If it is right, give until."
                 )
         coverages, withheld = super().coverages(findings), Counter[str]()
-        for at, (plan, coverage) in enumerate(zip(self.job.plans, coverages, strict=True)):
-            steps = reported_steps(plan.timeline, findings.manifest.slices_with_rows(at))
-            for window in set(map(plan.timeline.window_of, steps)):
-                list(coverage.due_steps(window, plan.given, withheld))
+        self._due_steps(coverages, findings.manifest, withheld)
         for remark in remarks_on(self.job, findings.counts + withheld):
             if not remark.is_routine:
                 _LOG.warning(remark.text)

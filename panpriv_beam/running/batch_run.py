@@ -23,7 +23,7 @@ from panpriv_beam.publishing.ledger import Ledger, Release
 from panpriv_beam.publishing.publisher import RELEASED, Publisher
 from panpriv_beam.publishing.record import standing
 from panpriv_beam.running import enforcing, preparing, state_dir
-from panpriv_beam.running.incremental.manifest import reported_steps
+from panpriv_beam.running.incremental.manifest import Manifest, reported_steps
 from panpriv_beam.running.incremental.run import IncrementalRun
 from panpriv_beam.running.incremental.seen_inputs import SeenInputs
 from panpriv_beam.running.reading import Findings
@@ -79,9 +79,18 @@ class BatchRun:
         if self._incremental:
             coverages = self._incremental.with_what_files_show(coverages, manifest)
         if self._state and self.job.budget:
-            due = [_due(coverage, manifest.slices_with_rows(query)) for query, coverage in enumerate(coverages)]
+            due = self._due_steps(coverages, manifest, withheld=Counter())
             enforcing.check_batch(self.job, self._state, self._recorded, due)
         return coverages
+
+    def _due_steps(self, coverages: Sequence[Coverage], manifest: Manifest, withheld: Counter[str]) -> list[list[int]]:
+        """For each query, of the windows that the input meets. Those that are held back are counted in `withheld`."""
+        due = []
+        for query, (plan, coverage) in enumerate(zip(self.job.plans, coverages, strict=True)):
+            steps = reported_steps(coverage.timeline, manifest.slices_with_rows(query))
+            windows = set(map(coverage.timeline.window_of, steps))
+            due.append([step for window in windows for step in coverage.due_steps(window, plan.given, withheld)])
+        return due
 
     def publishers(self) -> list[Publisher]:
         usual = preparing.publishers(self.job, self._staged, self._state)
@@ -140,11 +149,6 @@ class BatchRun:
             for warning in seen.warnings:
                 say(warning)
             dataclasses.replace(seen, warnings=[]).save()
-
-
-def _due(coverage: Coverage, slices: set[int]) -> list[int]:
-    windows = set(map(coverage.timeline.window_of, reported_steps(coverage.timeline, slices)))
-    return [step for window in windows for step in coverage.due_steps(window, (), Counter())]
 
 
 @contextlib.contextmanager

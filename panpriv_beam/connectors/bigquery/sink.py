@@ -1,4 +1,4 @@
-"""Appends rows to a BigQuery table, and reports those that it rejects."""
+"""Appends rows to a BigQuery table or replaces it, and reports those that it rejects."""
 
 import json
 import logging

@@ -18,12 +18,16 @@ from panpriv_beam.version import VERSION
 _OWN_PACKAGING = ("setup_file", "extra_packages", "sdk_container_image")
 
 
+def check_reachable(setting: str, path: str | None) -> None:
+    if path and not storage.is_remote(path):
+        raise PanprivError(f"{setting} is on this machine, which Dataflow's workers cannot reach. Use gs://.")
+
+
 def check_for_dataflow(job: Job, options: dict[str, Any]) -> None:
     places = [("state_dir", job.spec.state_dir), ("output.sketches", job.spec.output.sketches)]
     places += [("output.path" if sink is job.sink else "dead_letter.path", sink.path) for sink in job.sinks]
     for setting, path in places + [("input.path", source.path) for source in job.sources]:
-        if path and not storage.is_remote(path):
-            raise PanprivError(f"{setting} is on this machine, which Dataflow's workers cannot reach. Use gs://.")
+        check_reachable(setting, path)
     if options.get("use_public_ips") is False and not any(
         map(options.get, ("sdk_container_image", "requirements_file"))
     ):
