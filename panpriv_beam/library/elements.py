@@ -156,7 +156,9 @@ class JobCleaner:
     def _of_messages(self, messages: list[bytes | None], times: np.ndarray, counts: Counter[str]) -> ColumnSets:
         if not self._decoder.look_at([]) or self._decoder.unseen:
             self._decoder.look_at(messages)
-        counts.update(HAS_FIELD + column.name for column in self._cleaner.columns if column not in self._decoder.unseen)
+        if self._decoder.look_at([]):  # Until some field has been seen, none is listed as unseen.
+            unseen = self._decoder.unseen
+            counts.update(HAS_FIELD + column.name for column in self._cleaner.columns if column not in unseen)
         events, dropped = self._decoder.decode(messages, times)
         causes = [cause for cause in dropped.values() if f"skipped_{cause}" not in NOT_BAD]
         if causes and not self._is_stream and self._cleaner.parsing.on_bad_row == "fail":

@@ -169,6 +169,13 @@ def test_a_misspelt_field_records_nothing(panpriv, secret, form):
     assert not Path("state/published").exists()
 
 
+@pytest.mark.parametrize("form", ["dicts", "lines of JSON", "tables"])
+def test_nor_does_a_job_whose_only_field_is_misspelt(panpriv, form):
+    with pytest.raises(Exception, match="usr"):
+        on_beam({"fields": {"id": "usr"}, "statistics": {"users": USERS}, "state_dir": "state"}, FORMS[form](log()))
+    assert not Path("state/published").exists()
+
+
 def in_bundles(job, elements, **orders):
     """In several bundles, none of which shows the whole input."""
 
