@@ -22,3 +22,5 @@ STEPS = 10_000
 WINDOWS = 600_000  # More than a year of minutes.
 KEYS_TIMES_WINDOWS = 5_000_000
 WINDOWS_PER_EVENT = 1000
+UNACKNOWLEDGED = 4_000_000
+"""Pub/Sub messages in one process."""

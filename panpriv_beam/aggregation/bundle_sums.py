@@ -18,7 +18,7 @@ from panpriv_beam.events.events import Events, Rows, groups
 from panpriv_beam.sketches.base_state import check_fit
 
 HELD_BYTES = 2**28
-_HELD_EVENTS = 2**28  # Each adds less than 2^33 to a sum, so none overflows.
+HELD_EVENTS = 2**28  # Each adds less than 2^33 to a sum, so none overflows.
 
 
 class BundleSums:
@@ -54,7 +54,7 @@ class BundleSums:
             times, windows = columns.times, None
         for rows, events in Events(columns.ids, columns.amounts, columns.keys, self._side, columns.labels).chunks():
             self._add_chunk(events, _rows(times, rows), _rows(windows, rows))
-            if self._held.nbytes > HELD_BYTES or self._held_events > _HELD_EVENTS:
+            if self._held.nbytes > HELD_BYTES or self._held_events > HELD_EVENTS:
                 yield from self.flush()
 
     def flush(self) -> Iterator[Message]:

@@ -53,7 +53,7 @@ class DecodeMessages(beam.DoFn):
         self.start_bundle()
         if not messages:
             return
-        events, dropped = self._decoder.decode(messages, np.array(times), attributes)
+        events, dropped, _ = self._decoder.decode(messages, np.array(times), attributes)
         count("messages", len(messages))
         for cause, amount in Counter(dropped.values()).items():
             count_dropped(f"skipped_{cause}", amount)

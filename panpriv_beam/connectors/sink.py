@@ -2,12 +2,19 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.connectors import estimates_file
 from panpriv_beam.connectors.base import Connector, Runner
 from panpriv_beam.connectors.estimates_file import Row, identity
+
+
+class Window(NamedTuple):
+    """One step of one of a stream's plans."""
+
+    bounds: tuple[int, int]
+    rows: list[Row]
 
 
 class Sink(Connector):
@@ -28,9 +35,9 @@ class Sink(Connector):
         """Takes all of a batch job's output."""
         self.write_rows(rows)
 
-    def write_window(self, plan: Plan, is_only_plan: bool, bounds: tuple[int, int], rows: Sequence[Row]) -> None:
-        """Takes all the rows of one step of one of a stream's plans."""
-        self.write_rows(rows)
+    def write_windows(self, plan: Plan, is_only_plan: bool, windows: Sequence[Window]) -> None:
+        """Takes some of a stream's windows, each whole."""
+        self.write_rows([row for window in windows for row in window.rows])
 
     def write_guarantee(self, guarantee: bytes) -> None:
         """Of a stream, if there is a place for it."""

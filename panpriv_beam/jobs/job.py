@@ -92,6 +92,14 @@ class Job:
             queries = [query._replace(selection=dataclasses.replace(query.selection, time=time)) for query in queries]
         return Cleaner(source.parsing, queries, is_live=source.is_stream)
 
+    def assuming(self, assumption: str) -> "Job":
+        """The same job, with one more sentence in each of its guarantees."""
+        queries = [
+            query._replace(plan=dataclasses.replace(query.plan, assumptions=(*query.plan.assumptions, assumption)))
+            for query in self.queries
+        ]
+        return dataclasses.replace(self, queries=queries)
+
     def complete_from(self, times: Sequence[int | None]) -> "Job":
         """The same job, told for each query from when its input has every event."""
         queries = [

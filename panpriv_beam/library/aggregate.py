@@ -32,9 +32,10 @@ from panpriv_beam.privacy.seal import Seal, SecretLike
 from panpriv_beam.publishing.allotment import allotted
 from panpriv_beam.publishing.budget import with_budget
 from panpriv_beam.running import preparing
-from panpriv_beam.running.beam.job_steps import FINDINGS, JobSteps, with_gathering
+from panpriv_beam.running.beam.job_steps import FINDINGS, JobSteps
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.transforms import runners
+from panpriv_beam.transforms.gathering import GATHERED
 from panpriv_beam.transforms.plan_transform import PlanTransform
 from panpriv_beam.transforms.rows import Times, display_data_of, row_type_for
 from panpriv_beam.windowing.coverage import Coverage
@@ -214,7 +215,7 @@ class Aggregate(beam.PTransform):
         queries = [Query(self._selection(plan), part, coverage) for part in plans]
         sources = [ElementSource(Parsing(), is_stream)] * len(sides)
         job = Job(self._spec, queries, sources, until=self._until, again=self._again, budget=self._budget)
-        return with_gathering(job) if runners.gathers(sides) else job
+        return job.assuming(GATHERED) if runners.gathers(sides) else job
 
     def _selection(self, plan: Plan) -> Selection:
         """What a state_dir knows the statistics by. It cannot see into a function."""

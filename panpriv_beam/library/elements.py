@@ -159,7 +159,7 @@ class JobCleaner:
         if self._decoder.look_at([]):  # Until some field has been seen, none is listed as unseen.
             unseen = self._decoder.unseen
             counts.update(HAS_FIELD + column.name for column in self._cleaner.columns if column not in unseen)
-        events, dropped = self._decoder.decode(messages, times)
+        events, dropped, _ = self._decoder.decode(messages, times)
         causes = [cause for cause in dropped.values() if f"skipped_{cause}" not in NOT_BAD]
         if causes and not self._is_stream and self._cleaner.parsing.on_bad_row == "fail":
             raise PanprivError(
@@ -182,7 +182,7 @@ class JobCleaner:
     def _cleaned(self, batch: Batch, times: np.ndarray, counts: Counter[str]) -> ColumnSets:
         if not self._is_stream:
             return cleaned_rows(batch, "The input", self._cleaner, counts, times if self._needs_timestamps else None)
-        events, bad = self._cleaner.clean(batch.columns, times)
+        events, bad, _ = self._cleaner.clean(batch.columns, times)
         counts["messages"] += len(times) + len(batch.unreadable)
         counts.update(f"skipped_{fault.cause}" for _, fault in batch.unreadable)
         for _, fault, rows in bad:

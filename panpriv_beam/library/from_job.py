@@ -13,8 +13,9 @@ from panpriv_beam.library.inputs import check_schema, own_label, sides_of, windo
 from panpriv_beam.library.state import steps_for_a_batch, steps_for_a_stream
 from panpriv_beam.parsing.values.columns import plain_name
 from panpriv_beam.privacy.guarantee import Guarantee
-from panpriv_beam.running.beam.job_steps import FINDINGS, with_gathering
+from panpriv_beam.running.beam.job_steps import FINDINGS
 from panpriv_beam.transforms import runners
+from panpriv_beam.transforms.gathering import GATHERED
 from panpriv_beam.transforms.rows import display_data_of, row_type_for
 from panpriv_beam.windowing.windows import instant, iso
 
@@ -52,7 +53,7 @@ class AggregateJob(beam.PTransform):
         if len(job.sources) > len(sides):
             raise PanprivError("The job has two inputs. Apply it to both: (left, right) | Aggregate.from_job(job).")
         job = dataclasses.replace(job, sources=[*job.sources, job.sources[0]][: len(sides)], sink=None)
-        self._job = job = with_gathering(job) if runners.gathers(sides) else job
+        self._job = job = job.assuming(GATHERED) if runners.gathers(sides) else job
 
         reads, cleaners = [], []
         for side, (elements, source) in enumerate(zip(sides, job.sources, strict=True)):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from panpriv_beam import limits, storage
-from panpriv_beam.errors import PanprivError
+from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.parsing.formats.avro_records import Schema
 from panpriv_beam.parsing.formats.records import RecordColumns
 from panpriv_beam.parsing.settings import Avro
@@ -19,11 +19,8 @@ _NOT_AVRO = Fault("not_avro", "The message is not Avro of a known schema.")
 _PREFIX_BYTES = 5  # A zero byte, and the schema's number.
 _MOST_SCHEMAS = 1000
 _ASK_AGAIN_SECONDS = 1
+_PATIENCE_SECONDS, _PATIENCE_RETURNS_SECONDS = 20, 300
 _PAUSES = (0, 0.2, 1, 2, 4, 8, 15, 30)  # Before each attempt to reach a registry that is busy or away.
-
-
-class _RegistryDown(PanprivError):
-    """The job stops, since skipping the messages would lose good ones."""
 
 
 class AvroColumns:
@@ -34,6 +31,7 @@ class AvroColumns:
         self._records = RecordColumns(columns, decimal)
         self._known: dict[int, Schema | None] = {}
         self._missing: dict[int, float] = {}
+        self._patient_since: float | None = None
         self._schema = None
         if settings.schema_file:
             with storage.naming(settings.schema_file):
@@ -47,8 +45,7 @@ class AvroColumns:
 
     def decode(self, messages: Sequence[bytes]) -> tuple[RawColumns, dict[int, Fault]]:
         faults = {}
-        for at, message in enumerate(messages):
-            record = self._record(message)
+        for at, record in enumerate(list(map(self._record, messages))):  # If one raises, none has been added.
             if fault := _NOT_AVRO if record is None else self._records.add(record):
                 faults[at] = fault
         return self._records.take(), faults
@@ -66,11 +63,22 @@ class AvroColumns:
             if len(self._known) + len(self._missing) >= _MOST_SCHEMAS:
                 self._known.clear()
                 self._missing.clear()
-            if found := self._ask(f"schemas/ids/{number}"):
+            if found := self._ask_patiently(f"schemas/ids/{number}"):
                 self._known[number] = self._usable(found)
             else:
                 self._missing[number] = time.monotonic() + _ASK_AGAIN_SECONDS
         return self._known.get(number)
+
+    def _ask_patiently(self, path: str) -> dict[str, Any] | None:
+        """A registry may deny a schema that it has. Junk names missing ones too, so patience is rationed."""
+        if found := self._ask(path):
+            return found
+        if self._patient_since is None or time.monotonic() - self._patient_since > _PATIENCE_RETURNS_SECONDS:
+            self._patient_since = time.monotonic()
+        while not found and time.monotonic() - self._patient_since < _PATIENCE_SECONDS:
+            time.sleep(_ASK_AGAIN_SECONDS)
+            found = self._ask(path)
+        return found
 
     def _usable(self, found: dict[str, Any]) -> Schema | None:
         """Any producer may register a schema that has no fields to read. Its messages are skipped."""
@@ -80,7 +88,7 @@ class AvroColumns:
             schema = Schema(found["schema"], self._referenced(found, 0), may_recur=True)
             schema.keep_to(self._wanted)
             return schema
-        except _RegistryDown:
+        except Unreachable:
             raise
         except PanprivError:
             return None
@@ -114,4 +122,4 @@ class AvroColumns:
                 said = error.response.status_code if error.response is not None else type(error).__name__
             if said in (401, 403, 404):
                 break
-        raise _RegistryDown(f"The schema registry did not answer ({said}). Check avro.registry and registry_auth.")
+        raise Unreachable(f"The schema registry did not answer ({said}). Check avro.registry and registry_auth.")

@@ -12,10 +12,11 @@ from panpriv_beam import limits
 from panpriv_beam.aggregation.fields import ColumnSets
 from panpriv_beam.parsing.avro_messages import AvroColumns
 from panpriv_beam.parsing.formats.json_objects import JsonColumns
-from panpriv_beam.parsing.values.cleaning import Cleaner
+from panpriv_beam.parsing.values.cleaning import Cleaner, RowMarks
 from panpriv_beam.parsing.values.columns import Column
 
 TIME_ATTRIBUTE = "input.pubsub.time_attribute"
+_HEARTBEATS = (b"", b"{}")
 _LETTER_BYTES = 2**18  # So that a letter about an oversized message is not itself too large to send.
 
 
@@ -23,6 +24,8 @@ class Decoded(NamedTuple):
     events: ColumnSets
     dropped: dict[int, str]
     """The cause, by the message's position."""
+    marks: list[RowMarks]
+    """For each query, in a live stream."""
 
 
 class MessageDecoder:
@@ -36,7 +39,11 @@ class MessageDecoder:
             self._format = AvroColumns(parsing.avro, self._columns + cleaner.operations, parsing.decimal)
 
     def decode(
-        self, messages: Sequence[bytes | None], arrived: np.ndarray, attributes: Sequence[str | None] = ()
+        self,
+        messages: Sequence[bytes | None],
+        arrived: np.ndarray,
+        attributes: Sequence[str | None] = (),
+        clock: int | None = None,
     ) -> Decoded:
         """`arrived` has their own times, and `attributes` the values of Pub/Sub's time attribute."""
         rows, dropped = np.arange(len(messages)), {}
@@ -50,10 +57,22 @@ class MessageDecoder:
         rows = np.delete(rows, list(faults))
         if self._attribute:
             raw[self._attribute] = pa.array(attributes, pa.string()).take(rows)
-        events, bad = self._cleaner.clean(raw, arrived[rows])
+        events, bad, marks = self._cleaner.clean(raw, arrived[rows], clock=clock)
         for _, fault, positions in bad:
             dropped |= dict.fromkeys(rows[positions].tolist(), fault.cause)
-        return Decoded(events, dropped)
+        if dropped:
+            marks = [self._of_all(each, rows, messages, arrived) for each in marks]
+        return Decoded(events, dropped, marks)
+
+    def _of_all(
+        self, marks: RowMarks, rows: np.ndarray, messages: Sequence[bytes | None], arrived: np.ndarray
+    ) -> RowMarks:
+        """From the rows that were decoded. The others are bad, but for tombstones and heartbeats."""
+        is_meant = np.array([(data or b"").strip() not in _HEARTBEATS for data in messages])
+        times, is_bad = arrived.copy(), is_meant.copy()
+        is_suspect = is_meant & (self._cleaner.parsing.on_bad_row == "fail")
+        times[rows], is_suspect[rows], is_bad[rows] = marks
+        return RowMarks(times, is_suspect & is_meant, is_bad & is_meant)
 
     def look_at(self, sample: Sequence[bytes | None]) -> bool:
         """Notes which columns these messages have, and says whether any message so far has had one."""

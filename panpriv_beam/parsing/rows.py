@@ -48,7 +48,7 @@ def cleaned_rows(
         if stops(fault, 1):
             raise _refusal(f"{name}, {place()}", fault)
         counts[f"skipped_{fault.cause}"] += 1
-    events, bad = cleaner.clean(batch.columns, times, batch.timezone)
+    events, bad, _ = cleaner.clean(batch.columns, times, batch.timezone)
     for column, fault, rows in sorted(bad, key=lambda each: each.rows[0]):
         if stops(fault, rows.size):
             raise _refusal(f"{name}, {batch.place(int(rows[0]))}, column {column.name!r}", fault)

@@ -28,6 +28,7 @@ from panpriv_beam.running.incremental.run import IncrementalRun
 from panpriv_beam.running.incremental.seen_inputs import SeenInputs
 from panpriv_beam.running.reading import Findings
 from panpriv_beam.running.recorded import Recorded
+from panpriv_beam.running.starting import late_text
 from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.windowing.coverage import Coverage, Gap
 
@@ -145,10 +146,16 @@ class BatchRun:
         for name, plan in self.job.plan_of.items():
             if self._recorded.has_other_bounds(plan, name):
                 say(_OTHER_BOUNDS.format(name=name))
+            if starts := [start for start in self._late(name) if self._recorded.is_first_release(plan, name, start)]:
+                say(late_text([name], starts))
         if self._incremental and self._state and (seen := SeenInputs.load(self._state.folder, self.job.seal)).warnings:
             for warning in seen.warnings:
                 say(warning)
             dataclasses.replace(seen, warnings=[]).save()
+
+    def _late(self, name: str) -> list[int]:
+        """The starts of the windows that a stream found late events for."""
+        return self._state.stream.late.get(name, []) if self._state and self._state.stream else []
 
 
 @contextlib.contextmanager

@@ -44,6 +44,15 @@ class Recorded:
         recorded = (next(filter(None, map(self._entries[name].get, reversed(steps))), None) for name in plan.given)
         return min((max(each.release.revision for each in entries) for entries in recorded if entries), default=None)
 
+    def is_first_release(self, plan: Plan, name: str, start: int) -> bool:
+        """Whether the window that starts then is recorded, and neither was nor is to be corrected."""
+        assert plan.timeline.windows
+        step = plan.timeline.windows.covering(plan.timeline.windows.pane_at(start))[-1]
+        steps = [each for each in plan.timeline.steps_of(step) if each in self._entries[name]]
+        entries = [entry for each in steps for entry in self._entries[name][each]]
+        is_corrected = any(entry.release.revision for entry in entries)
+        return bool(entries) and not is_corrected and (name, steps[0]) not in self.corrections
+
     def has(self, plan: Plan, step: int) -> bool:
         return any(step in self._entries[name] for name in plan.given)
 

@@ -12,6 +12,7 @@ from panpriv_beam.clock import HOST, Clock
 from panpriv_beam.connectors.backlog import Backlog, Positions
 from panpriv_beam.connectors.base import Say
 from panpriv_beam.connectors.estimates_file import Row, labelled_rows
+from panpriv_beam.connectors.sink import Window
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.values.cleaning import MOST_AHEAD
 from panpriv_beam.publishing.record import standing
@@ -122,10 +123,17 @@ def withheld_text(plan: Plan, starts: list[int], reason: str) -> str:
     return f"Warning: Withheld from {', '.join(plan.given)}, because {reason}: {names}."
 
 
-def send_again(job: Job, state: StateDir, send: Callable[[Plan, tuple[int, int], list[Row]], None]) -> dict[str, int]:
+def late_text(statistics: list[str], starts: list[int]) -> str:
+    return (
+        f"Events came late for {', '.join(statistics)}, so these windows are low or missing: "
+        f"{', '.join(map(iso, starts))}. To correct one, read its events as a batch with --again and its start."
+    )
+
+
+def send_again(job: Job, state: StateDir, send: Callable[[Plan, list[Window]], None]) -> dict[str, int]:
     """A window is recorded before it is sent, so one that may not have arrived is sent again.
 
-    `send` takes a window's bounds and rows. It gives the time up to which each statistic has now been sent.
+    It gives the time up to which each statistic has now been sent.
     """
     sent, recorded = dict(state.stream.sent if state.stream else {}), standing(state.record.entries())
     for plan in job.plans:
@@ -135,7 +143,7 @@ def send_again(job: Job, state: StateDir, send: Callable[[Plan, tuple[int, int],
             if name in plan.given and start is not None and end is not None and end > since:
                 for key, rows in by_key.items():
                     windows[start, end] += labelled_rows(name, key, (start, end), rows)
-        for (start, end), rows_of_window in sorted(windows.items()):
-            send(plan, (start, end), rows_of_window)
-            sent |= dict.fromkeys(plan.given, end)
+        if windows:
+            send(plan, [Window(*each) for each in sorted(windows.items())])
+            sent |= dict.fromkeys(plan.given, max(end for _, end in windows))
     return sent

@@ -16,7 +16,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 from panpriv_beam import storage
 from panpriv_beam.aggregation.store import sharding_of
@@ -27,6 +27,14 @@ from panpriv_beam.publishing.merges import keep_notes, merge_releases
 from panpriv_beam.publishing.record import Record
 
 _CHECKPOINT = re.compile(r"(?P<run>[0-9a-f]+)/chk-(?P<number>\d+)/_metadata")
+
+
+class Acknowledged(TypedDict):
+    """As of the last time that messages were acknowledged."""
+
+    closed: int | None
+    """The last step."""
+    open: list[int]
 
 
 @dataclass
@@ -43,6 +51,12 @@ class StreamNotes:
     topic_ids: dict[str, str] = field(default_factory=dict)
     sent: dict[str, int] = field(default_factory=dict)
     """By statistic: every recorded window that ends by this time has reached the output."""
+    late: dict[str, list[int]] = field(default_factory=dict)
+    """By statistic: the starts of the windows that events came too late for."""
+    acknowledged: dict[str, Acknowledged] = field(default_factory=dict)
+    """By statistic, if the input cannot be read again."""
+    lease: int = 0
+    """The longest `StreamSource.lease`."""
 
 
 class StateDir:
@@ -82,6 +96,16 @@ class StateDir:
         with storage.naming(self.folder):
             storage.write_whole({self._path: json.dumps(notes, indent=1).encode()})
             keep_notes(self._sketch_folders, self.folder)
+
+    def note(self, notes: StreamNotes) -> None:
+        """Saves them if they are new. After a failure they are still new."""
+        earlier, self.stream = self.stream, notes
+        try:
+            if notes != earlier:
+                self.save()
+        except PanprivError:
+            self.stream = earlier
+            raise
 
     def latest_checkpoint(self) -> str | None:
         """Numbers go on rising across resumes. A job that went back to a savepoint removes the higher ones."""

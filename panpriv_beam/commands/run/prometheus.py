@@ -29,7 +29,7 @@ class Metrics:
             import prometheus_client
         except ImportError:
             raise PanprivError(
-                "--metrics needs Prometheus's client. Install this package with its kafka extra."
+                "--metrics needs Prometheus's client. Install this package with its kafka or pubsub extra."
             ) from None
         registry = prometheus_client.CollectorRegistry()
         registry.register(self)

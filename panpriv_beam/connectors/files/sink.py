@@ -10,7 +10,7 @@ from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.connectors import estimates_file
 from panpriv_beam.connectors.base import Runner
 from panpriv_beam.connectors.estimates_file import GUARANTEE_SUFFIX, Row
-from panpriv_beam.connectors.sink import Sink
+from panpriv_beam.connectors.sink import Sink, Window
 from panpriv_beam.publishing.names import text_in_name, time_in_name
 
 
@@ -26,7 +26,11 @@ class FileSink(Sink):
             data = estimates_file.encode(rows, self.path)
             storage.write_whole({self.path + GUARANTEE_SUFFIX: guarantee, self.path: data})
 
-    def write_window(self, plan: Plan, is_only_plan: bool, bounds: Sequence[int], rows: Sequence[Row]) -> None:
+    def write_windows(self, plan: Plan, is_only_plan: bool, windows: Sequence[Window]) -> None:
+        for window in windows:
+            self._write_window(plan, is_only_plan, *window)
+
+    def _write_window(self, plan: Plan, is_only_plan: bool, bounds: Sequence[int], rows: Sequence[Row]) -> None:
         """A running total's step is named by its end too, and each of several plans by its first statistic."""
         times = "_".join(map(time_in_name, bounds if plan.timeline.has_running_totals else bounds[:1]))
         stem, _, ending = self.path.rpartition(".")
@@ -48,7 +52,7 @@ class FileSink(Sink):
         from panpriv_beam.connectors.files.on_beam import write_each_window
 
         for at, (plan, results) in enumerate(by_plan):
-            write_each_window(results, at, plan, functools.partial(self.write_window, plan, len(by_plan) == 1))
+            write_each_window(results, at, plan, functools.partial(self._write_window, plan, len(by_plan) == 1))
 
     def letters_on_beam(self, letters: Any, label: str, runner: Runner) -> None:
         from panpriv_beam.connectors.files.on_beam import write_in_batches

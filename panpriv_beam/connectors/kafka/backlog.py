@@ -1,6 +1,9 @@
 """What a stream's Kafka topics hold now, and what they have lost."""
 
-from panpriv_beam.connectors.backlog import Positions, TopicIds
+import functools
+
+from panpriv_beam.clock import HOST, Clock
+from panpriv_beam.connectors.backlog import Partition, Positions, TopicIds
 from panpriv_beam.connectors.base import Say
 from panpriv_beam.connectors.kafka.bounded import absent_columns, deleted_until
 from panpriv_beam.connectors.kafka.end_offsets import ends_now
@@ -9,13 +12,15 @@ from panpriv_beam.parsing.messages import MessageDecoder
 from panpriv_beam.parsing.values.cleaning import Cleaner
 from panpriv_beam.windowing import coverage
 from panpriv_beam.windowing.coverage import Gap
-from panpriv_beam.windowing.windows import now
+
+_LOOKED_AT = 3
 
 
 class KafkaBacklog:
     """A `Backlog`."""
 
-    def __init__(self, topics: Topics, cleaner: Cleaner, has_own_group: bool = False) -> None:
+    def __init__(self, topics: Topics, cleaner: Cleaner, has_own_group: bool = False, clock: Clock = HOST) -> None:
+        self._clock = clock
         self.topics = topics
         self.held = {partition: topics.offsets(partition) for partition in topics.partitions()}
         self.ends = ends_now(topics.settings)
@@ -25,6 +30,15 @@ class KafkaBacklog:
         self.of_topics = self._found or TopicSettings()
         self.topic_ids = self.ends.topic_ids
         self.end_positions = {partition: held.stop for partition, held in self.held.items()}
+
+    @functools.cached_property
+    def present(self) -> int:
+        """The time now. The host's clock may be behind, so it is no earlier than a partition's last few records."""
+        times = [self._clock.now()]
+        for partition, held in self.held.items():
+            last = [record.time for batch in self.topics.read(partition, held[-_LOOKED_AT:]) for record in batch]
+            times += [min(last) + 1000] if len(last) > 1 else []
+        return max(times)
 
     def check(self, say: Say) -> None:
         for column in absent_columns(self.topics, self.held, self._decoder):
@@ -51,9 +65,9 @@ class KafkaBacklog:
             held = self.held[partition]
             if last := self.topics.last(partition, range(held.start, offset)):
                 is_the_latest = self.topics.offset_at(partition, last.time + 1000) >= offset
-                times.append(min(last.time + 1000, now()) if is_the_latest else now())
+                times.append(min(last.time + 1000, self.present) if is_the_latest else self.present)
             elif held.start > 0:
-                times.append(deleted_until(self.topics, partition, held, self._decoder))
+                times.append(deleted_until(self.topics, partition, held, self._decoder, self.present))
         return max(times, default=None)
 
     def gaps(self, topic_ids: TopicIds, positions: Positions) -> list[Gap]:
@@ -63,14 +77,31 @@ class KafkaBacklog:
             if position is None:
                 continue
             if position < held.start:
-                gaps.append(Gap(None, deleted_until(self.topics, partition, held, self._decoder), coverage.DELETED))
-            elif position > self.ends.offsets.get(partition, position):  # The log was cut back.
-                gaps.append(Gap(None, now(), coverage.DELETED))
+                gaps.append(
+                    Gap(
+                        None, deleted_until(self.topics, partition, held, self._decoder, self.present), coverage.DELETED
+                    )
+                )
+            elif position > self.ends.offsets.get(partition, position):
+                gaps.append(Gap(None, self.present, coverage.TRUNCATED))
         if recreated:
-            gaps.append(Gap(None, now(), coverage.RECREATED))
+            gaps.append(Gap(None, self.present, coverage.RECREATED))
         if self.of_topics.compaction_lag is not None:
-            gaps.append(Gap(None, now() - self.of_topics.compaction_lag, coverage.COMPACTED))
+            gaps.append(Gap(None, self.present - self.of_topics.compaction_lag, coverage.COMPACTED))
         return gaps
+
+    def truncated(self, read: Positions, epochs: dict[Partition, int]) -> set[Partition]:
+        """Those that have lost records that were read. One that has grown again has a later leader's records there."""
+        found = set()
+        for partition in read.keys() & self.held.keys():
+            if read[partition] > self.ends.offsets.get(partition, read[partition]):
+                found.add(partition)
+            elif partition in epochs:
+                held = self.held[partition]
+                last = self.topics.last(partition, range(held.start, min(read[partition], held.stop)))
+                if last and last.epoch is not None and last.epoch > epochs[partition]:
+                    found.add(partition)
+        return found
 
     def recreated(self, topic_ids: TopicIds) -> set[str]:
         return {topic for topic, identifier in self.topic_ids.items() if topic_ids.get(topic, identifier) != identifier}

@@ -41,7 +41,7 @@ class KafkaSplit(NamedTuple):
         decoder = copy.deepcopy(self.decoder)  # Another thread may have a split of the same topic.
         with topics_of(self.settings) as topics:
             for records in topics.read(self.partition, self.offsets):
-                events, dropped = _decoded(decoder, records)
+                events, dropped, _ = _decoded(decoder, records)
                 counts["messages"] += len(records)
                 counts.update(f"skipped_{cause}" for cause in dropped.values())
                 yield events
@@ -61,7 +61,7 @@ def kafka_splits(settings: KafkaInput, cleaner: Cleaner, is_vouched_for: bool) -
             gaps.append(Gap(None, None, OPEN_TRANSACTION))
         for partition, offsets in held.items():
             if offsets.start > 0 and (offsets or not is_vouched_for):
-                gaps.append(Gap(None, deleted_until(topics, partition, offsets, decoder), DELETED))
+                gaps.append(Gap(None, deleted_until(topics, partition, offsets, decoder, now()), DELETED))
     lag = (settings_of_topics(settings) or TopicSettings()).compaction_lag
     if lag is not None and not is_vouched_for:
         gaps.append(Gap(None, now() - lag, COMPACTED))
@@ -73,7 +73,7 @@ def kafka_splits(settings: KafkaInput, cleaner: Cleaner, is_vouched_for: bool) -
     return splits, gaps
 
 
-def deleted_until(topics: Topics, partition: Partition, held: range, decoder: MessageDecoder) -> int:
+def deleted_until(topics: Topics, partition: Partition, held: range, decoder: MessageDecoder, present: int) -> int:
     """The time before which a partition's deleted events lie, by the first that are left. With none left, it is now.
 
     A few are looked at, so that one wrong clock does not decide it.
@@ -83,7 +83,7 @@ def deleted_until(topics: Topics, partition: Partition, held: range, decoder: Me
     )
     by_query = _decoded(decoder, records).events.by_query if records else ()
     times = [int(each.reach.max()) for each in by_query if each.reach is not None and each.reach.size]
-    return min(max(times or [record.time for record in records], default=now()), now())
+    return min(max(times or [record.time for record in records], default=present), present)
 
 
 def _once_settled(topics: Topics, ends: dict[Partition, int]) -> dict[Partition, range]:

@@ -6,6 +6,7 @@ records dated in the future, added partitions and backlogs. While the brokers do
 """
 
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +17,6 @@ from panpriv_beam.connectors.kafka.kafka_client import SECONDS
 from panpriv_beam.connectors.kafka.settings import KafkaInput
 from panpriv_beam.connectors.kafka.topics import answered
 from panpriv_beam.errors import Unreachable
-from panpriv_beam.windowing.windows import now
 
 _PAUSE_SECONDS = 0.4
 _MOST_WAITING = 64
@@ -25,7 +25,8 @@ _MOST_WAITING = 64
 class Ends(NamedTuple):
     """One answer of the brokers."""
 
-    asked_at: int
+    asked_at: float
+    """On the monotonic clock."""
     offsets: dict[Partition, int]
     """Past every record, including those of transactions that are still open."""
     topic_ids: dict[str, str]
@@ -46,6 +47,8 @@ class EndOffsets:
         """The latest answer whose offsets have all been read."""
         self.trouble: str | None = None
         """Why the last request got no answer."""
+        self.has_fallen = False
+        """Whether a partition's end has gone back, which means that it has lost records."""
         self._waiting = deque(filter(None, [first]))
         self._lock = threading.Lock()
         self._closed = threading.Event()
@@ -91,6 +94,8 @@ class EndOffsets:
 
     def _keep(self, ends: Ends) -> None:
         with self._lock:
+            if (earlier := self.latest) and earlier.topic_ids == ends.topic_ids:
+                self.has_fallen |= any(end < earlier.offsets.get(each, 0) for each, end in ends.offsets.items())
             if len(self._waiting) >= _MOST_WAITING:
                 self._waiting.pop()
             self._waiting.append(ends)
@@ -98,7 +103,7 @@ class EndOffsets:
 
 
 def _ask(admin: Any, settings: KafkaInput) -> Ends:
-    kafka, asked_at = kafka_client.library(), now()
+    kafka, asked_at = kafka_client.library(), time.monotonic()
     described = admin.describe_topics(kafka.TopicCollection(list(settings.topic)), request_timeout=SECONDS)
     topics = {name: answer.result() for name, answer in described.items()}
     wanted = {

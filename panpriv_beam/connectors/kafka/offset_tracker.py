@@ -10,16 +10,18 @@ import time
 import uuid
 from collections.abc import Iterator
 
+from panpriv_beam.clock import HOST
 from panpriv_beam.connectors.backlog import Partition
+from panpriv_beam.connectors.checked_clock import CheckedClock
 from panpriv_beam.connectors.kafka import kafka_client
 from panpriv_beam.connectors.kafka.end_offsets import EndOffsets, Ends, ends_now
 from panpriv_beam.connectors.kafka.settings import KafkaInput
 from panpriv_beam.connectors.kafka.topics import STALE, Topics, topics_of
 from panpriv_beam.errors import PanprivError, Unreachable
-from panpriv_beam.windowing.windows import SECOND, now
+from panpriv_beam.windowing.coverage import TRUNCATED
 
 _PAUSE_SECONDS, _IDLE_SECONDS = 0.3, 30.0
-_QUIET = 10 * SECOND
+_QUIET_SECONDS = 10
 _AGAIN = "Run it again, without --savepoint_path: with state_dir it reads its open windows again."
 _ENDS_WITH_A_MARKER = "it ends with a transaction's marker, and needs a message outside any transaction"
 
@@ -44,7 +46,7 @@ class OffsetTracker:
             return _FOLLOWERS[self._run].read_until()
 
     def holding(self) -> list[tuple[str, str]]:
-        if now() - self._last_seen.asked_at >= _QUIET:
+        if time.monotonic() - self._last_seen.asked_at >= _QUIET_SECONDS:
             earlier, self._last_seen = self._last_seen, ends_now(self._settings)
             self._holding = list(_holding_partitions(self._settings, earlier, self._last_seen))
         return self._holding
@@ -59,6 +61,7 @@ class _Follower:
         self._read_until: int | None = None
         self._mistake: PanprivError | None = None
         self._last_asked = 0.0
+        self._clock = CheckedClock(HOST, sees_messages=False)
         self._thread = threading.Thread()
         try:
             kafka_client.check_usable(settings)
@@ -80,8 +83,12 @@ class _Follower:
                 while time.monotonic() - self._last_asked < _IDLE_SECONDS:
                     if ends.latest:
                         _check_unchanged(self._settings, self._at_start, ends.latest)
+                    if ends.has_fallen:
+                        raise PanprivError(f"The job stopped before publishing a low count: {TRUNCATED}. {_AGAIN}")
                     ends.advance(_Committed(topics, self._at_start).has_read, self._at_start.topic_ids)
-                    self._read_until = ends.passed.asked_at if ends.passed else self._read_until
+                    self._clock.check()
+                    if ends.passed:
+                        self._read_until = self._clock.earliest_at(ends.passed.asked_at)
                     time.sleep(_PAUSE_SECONDS)
         except Unreachable:  # The window waits, and the next call starts this again.
             time.sleep(_PAUSE_SECONDS)

@@ -11,7 +11,7 @@ from panpriv_beam.connectors.estimates_file import Row
 from panpriv_beam.connectors.kafka import kafka_client
 from panpriv_beam.connectors.kafka.kafka_client import SECONDS, KafkaConnector
 from panpriv_beam.connectors.kafka.settings import KafkaOutput
-from panpriv_beam.connectors.sink import MessageSink, Sink, as_message, by_cause
+from panpriv_beam.connectors.sink import MessageSink, Sink, Window, as_message, by_cause
 from panpriv_beam.errors import PanprivError
 
 _OPTIONS = {
@@ -32,8 +32,8 @@ class KafkaSink(KafkaConnector, MessageSink):
         with self._producer(patience=4 * SECONDS) as client:
             self._produce(client, map(as_message, rows))
 
-    def write_window(self, plan: Plan, is_only_plan: bool, bounds: tuple[int, int], rows: Sequence[Row]) -> None:
-        self._stay_connected(map(as_message, rows))
+    def write_windows(self, plan: Plan, is_only_plan: bool, windows: Sequence[Window]) -> None:
+        self._stay_connected(as_message(row) for window in windows for row in window.rows)
 
     def write_letters(self, letters: Sequence[bytes]) -> None:
         self._stay_connected(map(by_cause, letters))

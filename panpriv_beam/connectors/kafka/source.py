@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from panpriv_beam.connectors.backlog import Partition, Positions, Starts, TopicIds
 from panpriv_beam.connectors.base import Runner
+from panpriv_beam.connectors.checked_clock import CheckedClock
 from panpriv_beam.connectors.kafka import kafka_client
 from panpriv_beam.connectors.kafka.backlog import KafkaBacklog
 from panpriv_beam.connectors.kafka.beam_reader import KafkaReader
@@ -18,13 +20,13 @@ from panpriv_beam.connectors.kafka.settings import KafkaInput
 from panpriv_beam.connectors.kafka.topics import topics_of
 from panpriv_beam.connectors.sink import Sink
 from panpriv_beam.connectors.source import BatchRead
-from panpriv_beam.connectors.stream_source import Messages, Recovery, StreamSource
+from panpriv_beam.connectors.stream_source import Messages, Opening, Recovery, StreamSource
 from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.parsing.rows import Split
 from panpriv_beam.parsing.settings import Parsing
 from panpriv_beam.parsing.values.cleaning import Cleaner
-from panpriv_beam.windowing.coverage import Gap
-from panpriv_beam.windowing.windows import SECOND, now
+from panpriv_beam.windowing.coverage import TRUNCATED, Gap
+from panpriv_beam.windowing.windows import SECOND
 
 _CLEANER_DELAY = 30 * SECOND
 """A reader that is no further behind than this reads a compacted topic's open segment, which is never compacted."""
@@ -62,30 +64,40 @@ class KafkaSource(KafkaConnector, StreamSource):
             yield KafkaReader(topics, cleaner, bool(self._settings.group), with_settings)
 
     @contextlib.contextmanager
-    def backlog(self, cleaner: Cleaner) -> Iterator[KafkaBacklog]:
+    def backlog(self, cleaner: Cleaner, clock: CheckedClock, name: str) -> Iterator[KafkaBacklog]:
         try:
-            kafka_client.library()
-        except Unreachable as error:  # A stream waits for its brokers, but no wait brings a client.
+            kafka_client.check_usable(self._settings)
+        except Unreachable as error:  # A stream waits for its brokers, but no wait brings a client or a setting.
             raise PanprivError(str(error)) from None
         with topics_of(self._settings) as topics:
             self._cleaner = cleaner
-            self._backlog = KafkaBacklog(topics, cleaner, bool(self._settings.group))
+            self._clock = clock
+            self._backlog = KafkaBacklog(topics, cleaner, bool(self._settings.group), clock)
             yield self._backlog
 
-    def open(self, positions: Positions, topic_ids: TopicIds, may_have_gaps: bool) -> None:
+    def open(self, opening: Opening) -> None:
         self.close()
-        self.topic_ids = topic_ids
-        self._recovered_at = now()
-        self._consumer = self._clients.enter_context(contextlib.closing(Consumer(self._settings, positions)))
-        self._consumer.has_lost_its_place = may_have_gaps
-        self._ends = self._clients.enter_context(contextlib.closing(EndOffsets(self._settings, self._backlog.ends)))
+        self.topic_ids = opening.topic_ids
+        self._consumer = consumer = Consumer(self._settings, self._clock)
+        self._clients.callback(consumer.close)
+        for topic, number, offset, epoch in json.loads(opening.notes or "[]"):
+            consumer.furthest[Partition(topic, number)] = offset
+            consumer.epochs |= {} if epoch is None else {Partition(topic, number): epoch}
+        is_truncated = bool(self._backlog.truncated(consumer.furthest, consumer.epochs))
+        consumer.seek(opening.positions)
+        consumer.has_lost_its_place = opening.may_have_gaps or is_truncated
+        self._follow_the_ends()
+        self._clients.callback(lambda: self._ends.close())
 
     @property
     def positions(self) -> Positions:
         return self._consumer.positions
 
     def poll(self) -> list[Messages]:
-        return self._consumer.poll()
+        batches = self._consumer.poll()
+        for messages in batches:
+            self._clock.witness(messages.times)
+        return batches
 
     def advance(self) -> None:
         """It also takes on new partitions."""
@@ -96,29 +108,47 @@ class KafkaSource(KafkaConnector, StreamSource):
 
     @property
     def complete_until(self) -> int | None:
-        return self._ends.passed.asked_at if self._ends.passed else None
+        return self._clock.earliest_at(self._ends.passed.asked_at) or None if self._ends.passed else None
 
     @property
     def is_lost(self) -> bool:
-        latest, lag = self._ends.latest, self._backlog.of_topics.compaction_lag
+        latest, passed, lag = self._ends.latest, self._ends.passed, self._backlog.of_topics.compaction_lag
         is_recreated = latest is not None and latest.topic_ids != self.topic_ids
-        behind = now() - max(self.complete_until or 0, self._recovered_at)
-        is_outrun = lag is not None and behind > lag + _CLEANER_DELAY
-        return self._consumer.has_lost_its_place or is_outrun or is_recreated
+        behind = self._clock.monotonic() - (passed or self._backlog.ends).asked_at
+        is_outrun = lag is not None and behind * SECOND > lag + _CLEANER_DELAY
+        return self._consumer.has_lost_its_place or self._ends.has_fallen or is_outrun or is_recreated
 
     def recovery(self, positions: Positions) -> Recovery | None:
         try:
             with topics_of(self._settings) as topics:
-                return _recovery_from(KafkaBacklog(topics, self._cleaner), self.topic_ids, positions)
+                backlog = KafkaBacklog(topics, self._cleaner, clock=self._clock)
+                recovery = _recovery_from(backlog, self.topic_ids, positions)
+                recreated = backlog.recreated(self.topic_ids)
+                read = {each: at for each, at in self._consumer.furthest.items() if each.topic not in recreated}
+                truncated = backlog.truncated(read, self._consumer.epochs)
+                if truncated or self._ends.has_fallen:
+                    recovery.gaps.append(Gap(None, backlog.present, TRUNCATED))
         except PanprivError:
             return None
+        self._recovered = backlog, read.keys() - truncated
+        return recovery
 
     def seek(self, positions: Positions, topic_ids: TopicIds | None = None) -> None:
-        self._consumer.seek(positions)
-        self._ends.take_back()
+        consumer = self._consumer
         if topic_ids:
             self.topic_ids = topic_ids
-            self._recovered_at = now()
+            self._backlog, intact = self._recovered
+            consumer.furthest = {each: at for each, at in consumer.furthest.items() if each in intact}
+            consumer.epochs = {each: epoch for each, epoch in consumer.epochs.items() if each in intact}
+            self._ends.close()
+            self._follow_the_ends()
+        consumer.seek(positions)
+        self._ends.take_back()
+
+    def notes(self) -> bytes:
+        """How far it has ever read, and in which leader's epoch."""
+        consumer = self._consumer
+        return json.dumps([[*each, at, consumer.epochs.get(each)] for each, at in consumer.furthest.items()]).encode()
 
     def commit(self) -> None:
         self._consumer.commit()
@@ -137,6 +167,9 @@ class KafkaSource(KafkaConnector, StreamSource):
 
     def close(self) -> None:
         self._clients.close()
+
+    def _follow_the_ends(self) -> None:
+        self._ends = EndOffsets(self._settings, self._backlog.ends)
 
 
 def _recovery_from(backlog: KafkaBacklog, topic_ids: TopicIds, positions: Positions) -> Recovery:

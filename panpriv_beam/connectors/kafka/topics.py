@@ -28,6 +28,8 @@ class Record(NamedTuple):
     time: int
     """In microseconds."""
     value: bytes | None
+    epoch: int | None = None
+    """Of the leader that wrote it."""
 
 
 def answered(partition: Partition, offset: int) -> int:
@@ -121,11 +123,15 @@ class Topics:
     def _records(self, messages: list[Any], offsets: range) -> tuple[list[Record], bool]:
         records: list[Record] = []
         for message in messages:
-            if (error := message.error()) and error.code() != self._kafka.KafkaError._PARTITION_EOF:
+            error, codes = message.error(), self._kafka.KafkaError
+            if error and error.code() == codes.GROUP_AUTHORIZATION_FAILED:  # Reading needs no group.
+                continue
+            if error and error.code() != codes._PARTITION_EOF:
                 raise self._kafka.KafkaException(error)
             if error or message.offset() >= offsets.stop:
                 return records, True
-            records.append(Record(message.offset(), message.timestamp()[1] * 1000, message.value()))
+            time = message.timestamp()[1] * 1000
+            records.append(Record(message.offset(), time, message.value(), message.leader_epoch()))
         return records, bool(records) and records[-1].offset == offsets[-1]
 
     @contextlib.contextmanager
@@ -134,7 +140,9 @@ class Topics:
         try:
             yield
         except self._kafka.KafkaException as error:
-            raise Unreachable(f"The group {self.settings.group}: {error.args[0].str()}.") from None
+            is_refused = error.args[0].code() == self._kafka.KafkaError.GROUP_AUTHORIZATION_FAILED
+            advice = " Give the job the right to read that group, or change kafka.group." if is_refused else ""
+            raise Unreachable(f"The group {self.settings.group}: {error.args[0].str()}.{advice}") from None
 
     def _at(self, partition: Partition, offset: int) -> Any:
         return self._kafka.TopicPartition(*partition, offset)

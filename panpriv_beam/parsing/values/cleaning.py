@@ -1,6 +1,5 @@
 """Turns the raw columns of any source into each query's events, and says which rows are bad."""
 
-import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -25,10 +24,13 @@ from panpriv_beam.parsing.values.matching import Matching
 from panpriv_beam.parsing.values.text import tidied
 from panpriv_beam.parsing.values.times import ABSURD, read_times
 from panpriv_beam.windowing.coverage import Coverage
-from panpriv_beam.windowing.windows import DAY, SECOND
+from panpriv_beam.windowing.timeline import Timeline
+from panpriv_beam.windowing.windows import DAY, EARLIEST, LATEST, now
 
 MOST_AHEAD = DAY
 """How far a message's time may be ahead of the clock."""
+MOST_CLOCK_BEHIND = 30 * DAY
+"""In a live stream, a message's own time stands in for a clock that is behind it by up to so much."""
 
 _NOTHING = Columns(Ids(pa.array([], pa.string())), None, 0, None)
 
@@ -47,10 +49,30 @@ class BadRows(NamedTuple):
     rows: np.ndarray
 
 
+class RowMarks(NamedTuple):
+    """What a live stream learns of each message under one query, whether it is counted or not."""
+
+    times: np.ndarray
+    """Its event's, or if that cannot be read, its own."""
+    is_suspect: np.ndarray
+    """It is skipped, and the job does not say that such messages are to be expected."""
+    is_bad: np.ndarray
+    """It is skipped, and not just for lack of an ID."""
+
+    def take(self, rows: np.ndarray) -> "RowMarks":
+        return RowMarks(*(each[rows] for each in self))
+
+    def within(self, timeline: Timeline, latest: int) -> np.ndarray:
+        start, end = timeline.start or EARLIEST, min(timeline.end or LATEST, latest)
+        return np.flatnonzero((self.times >= start) & (self.times < end))
+
+
 class Cleaned(NamedTuple):
     events: ColumnSets
     bad: list[BadRows]
     """Every row that some query had to leave out, each under one fault. Rows with no ID are here too."""
+    marks: list[RowMarks]
+    """For each query, in a live stream."""
 
 
 class _Finders:
@@ -98,25 +120,46 @@ class Cleaner:
             by_name |= own
         counts.update(by_name)
 
-    def clean(self, raw: RawColumns, arrived: np.ndarray | None = None, timezone: str | None = None) -> Cleaned:
-        """`arrived` has each message's own time. `timezone` is that of a format whose times are all in one zone."""
-        values = _Values(raw, self.parsing, self._ids)
-        events, found = [], []
+    def clean(
+        self, raw: RawColumns, arrived: np.ndarray | None = None, timezone: str | None = None, clock: int | None = None
+    ) -> Cleaned:
+        """Gives each query's events.
+
+        Args:
+            arrived: Each message's own time.
+            timezone: That of a format whose times are all in one zone.
+            clock: The time now, if the caller knows better than the host.
+        """
+        values, present = _Values(raw, self.parsing, self._ids), clock or now()
+        events, found, marks = [], [], []
         for query, finders in zip(self.queries, self._finders, strict=True):
             zone = self.parsing.timezone or timezone or query.selection.timezone
             try:
-                columns, bad = self._answer(values, query, finders, arrived, zone)
+                columns, bad, times = self._answer(values, query, finders, arrived, zone, present)
             except _Unreadable as error:
                 column, fault = error.args
-                columns, bad = _NOTHING, [BadRows(column, fault, np.arange(len(raw[query.selection.id])))]
+                columns, times = _NOTHING, arrived
+                bad = [BadRows(column, fault, np.arange(len(raw[query.selection.id])))]
             events.append(columns)
             found += bad
+            if self._is_live and times is not None:
+                marks.append(self._marks(times, bad))
         self._counts += values.counts
-        return Cleaned(ColumnSets(tuple(events)), found if len(events) == 1 else _each_row_once(found))
+        return Cleaned(ColumnSets(tuple(events)), found if len(events) == 1 else _each_row_once(found), marks)
+
+    def _marks(self, times: np.ndarray, bad: list[BadRows]) -> RowMarks:
+        marks = RowMarks(times, np.zeros(times.size, bool), np.zeros(times.size, bool))
+        for column, fault, rows in bad:
+            if fault == NO_ID:
+                marks.is_suspect[rows] = column.name not in self.parsing.optional_fields
+            else:
+                marks.is_suspect[rows], marks.is_bad[rows] = self.parsing.on_bad_row == "fail", True
+        return marks
 
     def _answer(
-        self, values: "_Values", query: Query, finders: _Finders, arrived: np.ndarray | None, zone: str
-    ) -> tuple[Columns, list[BadRows]]:
+        self, values: "_Values", query: Query, finders: _Finders, arrived: np.ndarray | None, zone: str, present: int
+    ) -> tuple[Columns, list[BadRows], np.ndarray | None]:
+        """With the time of every message of a live stream."""
         selection, plan, _ = query
         faults = _changes(values, selection) if selection.counts_repeats else []
         ids = values.ids(selection.id, faults)
@@ -131,7 +174,7 @@ class Cleaner:
         faults += _unfit(selection, plan, Events(ids, amounts, keys))
         live = arrived if self._is_live else None
         if arrived is not None and times is not None:
-            of_time.append(((selection.time or (selection.id,))[0], ABSURD, _absurd(times, live, plan)))
+            of_time.append(((selection.time or (selection.id,))[0], ABSURD, _absurd(times, live, plan, present)))
             faults.append(of_time[-1])
         kept, bad = np.ones(len(ids), bool), []
         for column, finder in finders.where:
@@ -144,18 +187,23 @@ class Cleaner:
             kept &= ~has_no_amount
         events = Events(ids, amounts, keys) if kept.all() else Events(ids, amounts, keys).where(kept)
         if times is None:
-            return Columns(
-                events.ids, events.amounts, events.keys, None, uncounted=np.zeros((~kept).sum(), int), labels=labels
-            ), bad
+            return (
+                Columns(
+                    events.ids, events.amounts, events.keys, None, uncounted=np.zeros((~kept).sum(), int), labels=labels
+                ),
+                bad,
+                None,
+            )
         has_time = _without(of_time, len(ids))
         reach, uncounted = _rows(times, has_time), times[has_time & ~kept]
         if selection.main_time and selection.main_time != selection.time:
             of_main: _Found = []
             main = values.times(selection.main_time, zone, of_main)
-            has_main = _without(of_main, len(ids)) & (True if arrived is None else ~_absurd(main, live, plan))
+            has_main = _without(of_main, len(ids)) & (True if arrived is None else ~_absurd(main, live, plan, present))
             reach = main[has_main]
             uncounted = np.concatenate([uncounted, reach])
-        return Columns(events.ids, events.amounts, events.keys, _rows(times, kept), None, uncounted, reach, labels), bad
+        columns = Columns(events.ids, events.amounts, events.keys, _rows(times, kept), None, uncounted, reach, labels)
+        return columns, bad, None if live is None else np.where(has_time, times, live)
 
 
 _Found = list[tuple[Column, Fault, np.ndarray]]
@@ -260,9 +308,9 @@ def _unfit(selection: Selection, plan: Plan, events: Events) -> _Found:
     return found
 
 
-def _absurd(times: np.ndarray, arrived: np.ndarray | None, plan: Plan) -> np.ndarray:
+def _absurd(times: np.ndarray, arrived: np.ndarray | None, plan: Plan, present: int) -> np.ndarray:
     """A time far from the clock would open a window that never closes, or in a live stream one that closed long ago."""
-    absurd = times > time.time() * SECOND + MOST_AHEAD
+    absurd = times > MOST_AHEAD + (present if arrived is None else arrived.clip(present, present + MOST_CLOCK_BEHIND))
     if arrived is not None and plan.timeline.windows:
         start, end = plan.timeline.windows.bounds(0)
         absurd |= times < arrived - (end - start + plan.timeline.lateness + 7 * DAY)

@@ -1,6 +1,5 @@
 """A job's queries as Beam steps. The command's pipelines and `Aggregate.from_job` both apply these."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,6 @@ from panpriv_beam.jobs.job import Job
 from panpriv_beam.publishing.publisher import Publisher
 from panpriv_beam.running.batch_run import BatchRun
 from panpriv_beam.running.reading import checked_together
-from panpriv_beam.transforms.gathering import GATHERED
 from panpriv_beam.transforms.plan_transform import PlanTransform
 from panpriv_beam.windowing.coverage import Coverage
 
@@ -45,12 +43,3 @@ def coverages_of(run: BatchRun, findings: Sequence[beam.PCollection]) -> beam.PC
     found = beam.pvalue.AsIter(findings | "AllFindings" >> beam.Flatten())
     check = beam.Map(lambda _, run, found: run.coverages(checked_together(found)), run, found)
     return findings[0].pipeline | "Once" >> beam.Impulse() | "Coverages" >> check.with_output_types(Any)
-
-
-def with_gathering(job: Job) -> Job:
-    """Its guarantees then say that sums wait for a second."""
-    queries = [
-        query._replace(plan=dataclasses.replace(query.plan, assumptions=(*query.plan.assumptions, GATHERED)))
-        for query in job.queries
-    ]
-    return dataclasses.replace(job, queries=queries)

@@ -69,6 +69,7 @@ def prepare(job: Job, launch: Launch, state: StateDir | None, say: Say) -> Prepa
                 _partition_counts(readers) or None,
                 {topic: identifier for reader in readers for topic, identifier in reader.topic_ids.items()},
                 (earlier.sent if earlier else {}) | sent,
+                earlier.late if earlier else {},
             )
         trackers = [reader.tracker() for reader in readers]
         return Prepared(job, launch, trackers, waits, bool(trackers) and has_offsets and launch.runner.is_flink)
@@ -182,7 +183,7 @@ def _check_output(job: Job, state: StateDir | None, say: Say) -> dict[str, int]:
         try:
             sink.check()
             is_only = len(job.queries) == 1
-            return send_again(job, state, lambda plan, *rest: sink.write_window(plan, is_only, *rest)) if state else {}
+            return send_again(job, state, lambda plan, some: sink.write_windows(plan, is_only, some)) if state else {}
         except Unreachable as error:
             say(f"Warning: {error} So windows that an earlier run recorded but did not send are not sent again.")
             return {}

@@ -11,13 +11,13 @@ from panpriv_beam.running import enforcing, preparing, state_dir
 from panpriv_beam.running.beam import resuming
 from panpriv_beam.running.beam.failures import plain_errors
 from panpriv_beam.running.beam.flink import Cluster
-from panpriv_beam.running.beam.job_steps import with_gathering
 from panpriv_beam.running.beam.launch import Launch
 from panpriv_beam.running.beam.pipeline import stream_pipeline
 from panpriv_beam.running.beam.watch import Watch
 from panpriv_beam.running.beam.watch_flink import FlinkWatch, check_checkpoints
 from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.running.status import Screen
+from panpriv_beam.transforms.gathering import GATHERED
 
 _UNALIGNED = ("execution.checkpointing.unaligned.enabled", "execution.checkpointing.unaligned")
 
@@ -30,7 +30,7 @@ def run_stream(job: Job, launch: Launch, detach: bool, screen: Screen) -> bool:
     with plain_errors(job), state_dir.opened(job, locks) as state:
         if cluster := launch.cluster:
             _check_cluster(cluster, _names(job, launch, state))
-        job = job if launch.runner.is_flink else with_gathering(job)
+        job = job if launch.runner.is_flink else job.assuming(GATHERED)
         start = resuming.prepare(job, launch, state, screen.say)
         enforcing.check_stream(start.job, state)
         pipeline = stream_pipeline(start.job, start.launch, _publishers(start, state))

@@ -3,61 +3,59 @@
 messages → decode → gather for up to a second → open windows → wait until complete → release → record → send
 """
 
-import itertools
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
 from typing import cast
+
+import numpy as np
 
 from panpriv_beam.aggregation.bundle_sums import BundleSums
 from panpriv_beam.aggregation.fields import CleanColumns
 from panpriv_beam.aggregation.message import Message
-from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.aggregation.store import check_room
-from panpriv_beam.clock import Clock
-from panpriv_beam.connectors import estimates_file
 from panpriv_beam.connectors.backlog import Positions
+from panpriv_beam.connectors.checked_clock import CheckedClock
 from panpriv_beam.connectors.sink import Sink
-from panpriv_beam.connectors.stream_source import Messages, StreamSource
+from panpriv_beam.connectors.stream_source import Admission, Messages, StreamSource
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.parsing.messages import MessageDecoder, dead_letter
+from panpriv_beam.parsing.messages import Decoded, MessageDecoder, dead_letter
+from panpriv_beam.parsing.values.cleaning import MOST_CLOCK_BEHIND
 from panpriv_beam.parsing.values.matching import NEARLY_MATCHED, near_miss_text
 from panpriv_beam.publishing.publisher import Publisher
+from panpriv_beam.running.local.closing import Closer, Patience
 from panpriv_beam.running.local.open_windows import OpenWindows
-from panpriv_beam.running.starting import withheld_text
+from panpriv_beam.running.starting import late_text
 from panpriv_beam.running.status import Screen, Status
-from panpriv_beam.windowing.windows import SECOND
+from panpriv_beam.windowing.windows import SECOND, iso
 
-RETRY_SECONDS = 1.0
+MOST_BYTES = 2**30
+"""Of a backlog's sums. Past that, it is read in several passes."""
+
 _BUNDLE_SECONDS = 1.0
-
-
-class Stopped(Exception):
-    """The operator asked for a stop while the output was down. The last checkpoint stands."""
 
 
 class Stream:
     def __init__(
         self,
         job: Job,
-        queries: list[OpenWindows],
         publishers: list[Publisher],
-        clock: Clock,
+        clock: CheckedClock,
         screen: Screen,
         is_asked_to_stop: Callable[[], bool],
     ) -> None:
-        self.queries = queries
-        self.sent: dict[str, int] = {}
-        """By statistic: every window that ends by this time has reached the output."""
-        self.last_checkpoint: float | None = None
-        self._publishers = publishers
         self.sources = [source for source in job.sources if isinstance(source, StreamSource)]
-        self._output = cast(Sink, job.sink)
-        self._clock = clock
-        self._screen = screen
-        self._is_asked_to_stop = is_asked_to_stop
+        self.can_read_again = all(source.can_read_again for source in self.sources)
+        self.queries = [OpenWindows(each, MOST_BYTES // len(job.queries), self.can_read_again) for each in job.queries]
+        self.last_checkpoint: float | None = None
+        self.patiently = Patience(clock, screen, self.status, is_asked_to_stop)
         self._counts = Counter[str]()
-        self._last_window_end = 0
+        self.closer = Closer(cast(Sink, job.sink), len(job.queries) == 1, self._counts, self.patiently)
+        self._publishers = publishers
+        self._clock = clock
+        self._began = clock.monotonic()
+        self._doubt: str | None = None
+        self._screen = screen
         self._cleaners = list(map(job.cleaner, job.sources))
         self._decoders = list(map(MessageDecoder, self._cleaners))
         self._bundle_from: list[Positions] = []
@@ -76,6 +74,17 @@ class Stream:
             for side, positions in enumerate(self.positions)
         ]
 
+    def admission(self, side: int) -> Admission | None:
+        """None unless a state has noise."""
+
+        def times_of(messages: Messages) -> np.ndarray:
+            return np.asarray(np.min([marks.times for marks in self._decoded(side, messages).marks], axis=0))
+
+        def horizon(complete_until: int | None) -> int:
+            return min(query.horizon(complete_until or self._clock.now()) for query in self.queries)
+
+        return Admission(times_of, horizon) if any(query.has_noise for query in self.queries) else None
+
     def turn(self) -> None:
         """Reads what has come, and publishes what is then complete."""
         self._bundle_from = self._bundle_from or self.positions
@@ -86,20 +95,23 @@ class Stream:
             return
         for source in self.sources:
             source.advance()
+        self._check_the_clock()
         complete_until = self._complete_until()
-        is_due = complete_until and any(each.closed != each.last_over(complete_until) for each in self.queries)
+        is_due = complete_until and any(query.is_due(complete_until) for query in self.queries)
         if is_due or self._clock.monotonic() - self._bundle_began > _BUNDLE_SECONDS:
             self.end_bundle()
         if complete_until and is_due:
-            are_done = [self._close(*pair, complete_until) for pair in zip(self.queries, self._publishers, strict=True)]
-            if not all(are_done):
-                self.go_back(self.needed_positions())
+            self._close(complete_until)
 
     def end_bundle(self) -> None:
         for by_query in self._sums:
-            for query, sums in enumerate(by_query):
+            for at, sums in enumerate(by_query):
                 for message in sums.flush():
-                    self._deliver(query, message)
+                    self._deliver(at, message)
+        for query in self.queries:
+            query.make_room(self._clock.now())
+            if late := query.newly_late():
+                self._screen.say(f"Warning: {late_text(list(query.plan.given), late)}")
         known = set(self._counts)
         for cleaner in self._cleaners:
             cleaner.settle_counts(self._counts, may_stop=False)
@@ -110,31 +122,30 @@ class Stream:
         self._begin_bundle()
 
     def go_back(self, positions: list[Positions], topic_ids: list[dict[str, str]] | None = None) -> None:
-        """Drops the state of the open windows, and reads them again."""
-        for query in self.queries:
+        """Drops the state of the open windows if they can be read again, and reads on from there."""
+        for query in self.queries if self.can_read_again else ():
             query.forget()
         for side, source in enumerate(self.sources):
             source.seek(positions[side], topic_ids[side] if topic_ids else None)
         self._begin_bundle()
 
-    def send(self, plan: Plan, bounds: tuple[int, int], rows: list[estimates_file.Row]) -> None:
-        self._persistently(lambda: self._output.write_window(plan, len(self.queries) == 1, bounds, rows))
-
     def status(self, state: str = "running") -> Status:
-        complete_until = self._complete_until()
+        """Until the input is known to be complete at all, its lag is the age of this run."""
+        complete_until, age = self._complete_until(), self._clock.monotonic() - self._began
+        holding = next(filter(None, (source.holding() for source in self.sources)), None)
         return Status(
             state,
             Counter(self._counts),
-            self._last_window_end // SECOND,
-            None if complete_until is None else (self._clock.now() - complete_until) / SECOND,
+            self.closer.last_window_end // SECOND,
+            age if complete_until is None else max((self._clock.now() - complete_until) / SECOND, 0),
             unread={name: count for source in self.sources for name, count in source.unread().items()},
-            holding=next(filter(None, (source.holding() for source in self.sources)), None),
+            holding=("all", self._doubt) if self._doubt else holding,
             last_checkpoint=self.last_checkpoint,
         )
 
     def _begin_bundle(self) -> None:
         self._sums = [
-            [BundleSums(query.store.sharding, CleanColumns(at), side) for at, query in enumerate(self.queries)]
+            [BundleSums(each.store.sharding, CleanColumns(at), side, False) for at, each in enumerate(self.queries)]
             for side in range(len(self._decoders))
         ]
         self._bundle_from = []
@@ -144,60 +155,44 @@ class Stream:
     def _complete_until(self) -> int | None:
         return min((source.complete_until or 0 for source in self.sources), default=0) or None
 
+    def _decoded(self, side: int, messages: Messages) -> Decoded:
+        decode, now = self._decoders[side].decode, self._clock.latest()
+        values, times, _, attributes = messages
+        return self.patiently("schema registry", lambda: decode(values, times, attributes, now))
+
     def _take(self, side: int, messages: Messages) -> None:
-        events, dropped = self._decoders[side].decode(messages.values, messages.times)
+        events, dropped, marks = self._decoded(side, messages)
         self._is_read_again |= not messages.is_first_reading
         if messages.is_first_reading:
             self._counts["messages"] += len(messages.values)
             self._counts.update(f"skipped_{cause}" for cause in dropped.values())
             if dropped and (sink := self.sources[side].dead_letters):
                 letters = [dead_letter(cause, messages.values[at]) for at, cause in dropped.items()]
-                self._persistently(lambda: sink.write_letters(letters))
-        for query, sums in enumerate(self._sums[side]):
-            for message in sums.add(events, None, None):
-                self._deliver(query, message)
+                self.patiently("output", lambda: sink.write_letters(letters), PanprivError)
+        for at, query in enumerate(self.queries):
+            rows = marks[at].within(query.plan.timeline, self._clock.latest() + MOST_CLOCK_BEHIND)
+            query.note(marks[at].take(rows), messages.times[rows], self._bundle_from, messages.is_first_reading)
+            for message in self._sums[side][at].add(events, None, None):
+                self._deliver(at, message)
 
     def _deliver(self, query: int, message: Message) -> None:
         self.queries[query].add(message, self._bundle_from, Counter() if self._is_read_again else self._counts)
 
-    def _close(self, query: OpenWindows, publisher: Publisher, complete_until: int) -> bool:
-        """False if it came to a window that was deferred, which must be read again first."""
-        due = query.due(complete_until)
-        ready = list(itertools.takewhile(lambda step: not query.is_deferred(step), due))
-        withheld = defaultdict(list)
-        for step in ready:
-            start = query.plan.timeline.bounds(step)[0] or 0
-            if not (reason := query.coverage.why_incomplete(step)):
-                self._publish(query, publisher, step)
-            elif start >= query.wanted_from and not publisher.has_recorded(query.plan, step):
-                withheld[reason].append(start)
-            query.settle(step)
-        for reason, starts in withheld.items():
-            self._counts["windows_withheld"] += len(starts)
-            self._screen.say(withheld_text(query.plan, starts, reason))
-        if ready == due:
-            query.close_up_to(query.last_over(complete_until))
-        return ready == due
+    def _check_the_clock(self) -> None:
+        earlier, self._doubt = self._doubt, self._clock.check()
+        if self._doubt and self._doubt != earlier:
+            self._screen.say(f"Warning: Windows close by the earliest clock, since {self._doubt}. Check its time.")
+        if self._clock.is_confirmed:
+            soon = self._clock.latest() + 5 * SECOND
+            if True in [query.undo_the_future(soon) for query in self.queries]:
+                self._screen.say(f"A clock was ahead. Windows that began before {iso(soon)} are withheld, and no more.")
 
-    def _publish(self, query: OpenWindows, publisher: Publisher, step: int) -> None:
-        plan = query.plan
-        start, end = (edge or 0 for edge in plan.timeline.bounds(step))
-        groups = query.release(step, publisher.saving, self.positions, self._counts)
-        results = [result for drawn in groups for result in publisher.publish(plan, drawn, Counter())]
-        self.send(plan, (start, end), estimates_file.rows_of(plan, results))
-        self._counts["windows_published"] += 1
-        self._last_window_end = max(self._last_window_end, end)
-        self.sent |= {name: max(end, self.sent.get(name, end)) for name in plan.given}
-
-    def _persistently(self, write: Callable[[], None]) -> None:
-        """The input waits in its topic meanwhile."""
-        for attempt in itertools.count():
-            try:
-                return write()
-            except PanprivError as error:
-                if not attempt:
-                    self._screen.say(f"Warning: The output is down, and the job waits for it. {error}")
-            self._screen.show(self.status("waiting for its output"))
-            if self._is_asked_to_stop():
-                raise Stopped
-            self._clock.sleep(RETRY_SECONDS)
+    def _close(self, complete_until: int) -> None:
+        began = max(source.began or 0 for source in self.sources)
+        are_done = []
+        for query, publisher in zip(self.queries, self._publishers, strict=True):
+            if began and query.closed is None and query.plan.timeline.start is None and not query.arrivals.is_history():
+                query.begin_at(began)
+            are_done.append(self.closer.close(query, publisher, complete_until, self.positions))
+        if not all(are_done):
+            self.go_back(self.needed_positions())

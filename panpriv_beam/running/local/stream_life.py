@@ -7,23 +7,27 @@ from collections.abc import Iterator
 
 from panpriv_beam import storage
 from panpriv_beam.clock import HOST, Clock
-from panpriv_beam.connectors.backlog import Backlog, Positions
+from panpriv_beam.connectors.backlog import Backlog
+from panpriv_beam.connectors.checked_clock import CheckedClock
+from panpriv_beam.connectors.stream_source import Opening
 from panpriv_beam.errors import Unreachable
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.running import enforcing, preparing, state_dir
-from panpriv_beam.running.local.checkpoint import NAME, Checkpoint
-from panpriv_beam.running.local.open_windows import OpenWindows
-from panpriv_beam.running.local.stream import RETRY_SECONDS, Stopped, Stream
+from panpriv_beam.running.local import acknowledged
+from panpriv_beam.running.local.checkpoint import NAME, Checkpoint, Reading
+from panpriv_beam.running.local.closing import RETRY_SECONDS, Stopped
+from panpriv_beam.running.local.stream import Stream
+from panpriv_beam.running.recorded import Recorded
 from panpriv_beam.running.starting import plan_start, send_again
-from panpriv_beam.running.state_dir import StateDir, StreamNotes
+from panpriv_beam.running.state_dir import Acknowledged, StateDir, StreamNotes
 from panpriv_beam.running.status import Screen
 from panpriv_beam.windowing.windows import EARLIEST, SECOND, iso, latest
 
-MOST_BYTES = 2**30
-"""Of open windows. Past that, a backlog is read in several passes."""
+SKIPS_SHOW = "A window is withheld if many of its messages were skipped, so a missing row shows that they were."
 
 _CHECKPOINT_SECONDS, _STATUS_SECONDS = 5.0, 0.5
 _CHECKPOINT_SHARE = 0.05  # Of the time. A large state is stored less often.
+_MOST_LATE_WINDOWS = 1000
 
 
 def run_local_stream(job: Job, screen: Screen, clock: Clock = HOST, stop: threading.Event | None = None) -> None:
@@ -33,27 +37,37 @@ def run_local_stream(job: Job, screen: Screen, clock: Clock = HOST, stop: thread
         job.seal.check()
     if not job.spec.state_dir:
         screen.say("Warning: Without state_dir, a restart withholds the open windows, or releases them again.")
-    with state_dir.opened(job) as state, contextlib.ExitStack() as clients, contextlib.suppress(Stopped):
+    job = job.assuming(SKIPS_SHOW)
+    with state_dir.opened(job) as state, contextlib.ExitStack() as clients:
         for connector in job.connectors:
             clients.callback(connector.close)
-        _Life(job, state, clock, screen, stop or threading.Event()).run()
-    screen.say("Stopped. The same command goes on from here." if job.spec.state_dir else "Stopped. No state was kept.")
+        life = _Life(job, state, CheckedClock(clock), screen, stop or threading.Event())
+        with contextlib.suppress(Stopped):
+            life.run()
+    screen.say("Stopped. The same command goes on from here." if life.checkpoint else "Stopped. No state was kept.")
 
 
 class _Life:
-    def __init__(self, job: Job, state: StateDir | None, clock: Clock, screen: Screen, stop: threading.Event) -> None:
+    def __init__(
+        self, job: Job, state: StateDir | None, clock: CheckedClock, screen: Screen, stop: threading.Event
+    ) -> None:
         self._job = job
         self._state = state
         self._clock = clock
         self._screen = screen
         self._stop = stop
-        self._queries = [OpenWindows(query, MOST_BYTES // len(job.queries)) for query in job.queries]
-        self._stream = Stream(job, self._queries, preparing.publishers(job, None, state), clock, screen, stop.is_set)
+        self._stream = Stream(job, preparing.publishers(job, None, state), clock, screen, stop.is_set)
+        self._queries = self._stream.queries
         self._sources = self._stream.sources
         reading = [[source.topics for source in self._sources], list(job.plan_of)]
         settings = state_dir.digest([state_dir.settings_of_state(job), reading])
-        self._checkpoint = Checkpoint(storage.join(state.checkpoints, NAME), job.seal, settings) if state else None
+        self.checkpoint: Checkpoint | None = None
+        if state and (job.seal or self._stream.can_read_again):
+            self.checkpoint = Checkpoint(storage.join(state.checkpoints, NAME), job.seal, settings)
+        elif state:
+            screen.say("Warning: With no secret no state is kept, so a restart withholds the open windows.")
         self._next_checkpoint = 0.0
+        self._acknowledged: dict[str, Acknowledged] = {}
 
     def run(self) -> None:
         stream, next_status = self._stream, 0.0
@@ -73,13 +87,14 @@ class _Life:
 
     def _start(self) -> None:
         """A job that has run before waits for its brokers. In a new one, the address is more likely wrong."""
-        has_run = self._state and self._state.stream
-        resumed = self._checkpoint.restore(self._queries) if self._checkpoint and has_run else None
+        has_run, name = self._state and self._state.stream, state_dir.stream_name(self._job)
+        resumed = self.checkpoint.restore(self._queries) if self.checkpoint and has_run else None
         while True:
             try:
                 with contextlib.ExitStack() as stack:
                     backlogs = [
-                        stack.enter_context(source.backlog(self._job.cleaner(source))) for source in self._sources
+                        stack.enter_context(source.backlog(self._job.cleaner(source), self._clock, f"{name}-{side}"))
+                        for side, source in enumerate(self._sources)
                     ]
                     return self._start_from(backlogs, resumed)
             except Unreachable as error:
@@ -88,7 +103,7 @@ class _Life:
                 self._screen.say(f"Warning: {error} Trying again.")
                 self._clock.sleep(RETRY_SECONDS)
 
-    def _start_from(self, backlogs: list[Backlog], positions: list[Positions] | None) -> None:
+    def _start_from(self, backlogs: list[Backlog], resumed: Reading | None) -> None:
         job, state, stream, say = self._job, self._state, self._stream, self._screen.say
         notes = state.stream if state else None
         for backlog in backlogs:
@@ -96,38 +111,50 @@ class _Life:
         if not notes:
             for sink in job.sinks:
                 sink.check()
-        start = plan_start(job, state, backlogs, positions is not None, say, self._clock)
+        start = plan_start(job, state, backlogs, resumed is not None, say, self._clock)
         job = job.complete_from(start.complete_from)
         enforcing.check_stream(job, state, self._clock)
+        recorded = Recorded(job, state.record.entries() if state else [])
         for windows, query, wanted_from in zip(self._queries, job.queries, start.wanted_from, strict=True):
             windows.coverage = query.coverage
             windows.wanted_from = wanted_from or EARLIEST
-
-        for side, (source, backlog) in enumerate(zip(self._sources, backlogs, strict=True)):
-            if notes and positions is not None:
-                topic_ids = {topic: notes.topic_ids.get(topic, "") for topic in backlog.topic_ids}
-                source.open(positions[side], topic_ids, may_have_gaps=bool(backlog.gaps(notes.topic_ids, {})))
-            else:
-                source.open(start.positions[side], backlog.topic_ids, may_have_gaps=False)
-        if positions is not None:
+            windows.recorded = recorded.complete(query.plan)
+            windows.named_late = set(notes.late.get(next(iter(query.plan.given)), ())) if notes else set()
+        if resumed:
             say("Resuming from the checkpoint in state_dir.")
+        elif not stream.can_read_again:
+            acknowledged.withhold(self._queries, state, self._clock.now(), say)
+        if not stream.can_read_again:
+            self._acknowledged = acknowledged.windows_of(self._queries)
+
+        lease = notes.lease if notes else None
+        for side, backlog in enumerate(backlogs):
+            opening = _resuming(side, backlog, notes, resumed) or Opening(start.positions[side], backlog.topic_ids)
+            admission = stream.admission(side) if self.checkpoint else None
+            opening = opening._replace(earlier_lease=lease, has_state_dir=state is not None, admission=admission)
+            self._sources[side].open(opening)
         if state:
-            if positions is None and self._checkpoint:
-                storage.remove(self._checkpoint.path)
-            stream.sent = send_again(job, state, stream.send)
-            self._note(state)
-            with storage.naming(state.checkpoints):  # Flink's, and drafts that a kill left, would be second copies.
-                for name in {path.partition("/")[0] for path in storage.files_under(state.checkpoints)} - {NAME}:
-                    storage.remove(storage.join(state.checkpoints, name))
+            self._take_over(state, is_resuming=resumed is not None)
         preparing.write_guarantee(job, state)
+
+    def _take_over(self, state: StateDir, is_resuming: bool) -> None:
+        """Flink's checkpoints, and drafts that a kill left, would be second copies of the state."""
+        with storage.naming(state.checkpoints):
+            found = {path.partition("/")[0] for path in storage.files_under(state.checkpoints)}
+            if not is_resuming:
+                storage.remove(storage.join(state.checkpoints, NAME))
+        self._stream.closer.sent = send_again(self._job, state, self._stream.closer.send)
+        self._note(state)
+        with storage.naming(state.checkpoints):
+            for name in found - {NAME}:
+                storage.remove(storage.join(state.checkpoints, name))
 
     def _recover(self) -> None:
         """After a loss, what cannot be complete any more is withheld, and the other open windows are read again."""
         stream = self._stream
         stream.end_bundle()
-        answers = [
-            source.recovery(needed) for source, needed in zip(self._sources, stream.needed_positions(), strict=True)
-        ]
+        needed = stream.needed_positions() if stream.can_read_again else stream.positions
+        answers = [source.recovery(positions) for source, positions in zip(self._sources, needed, strict=True)]
         recoveries = [answer for answer in answers if answer]
         if len(recoveries) < len(answers):
             self._clock.sleep(RETRY_SECONDS)
@@ -143,34 +170,58 @@ class _Life:
         self._take_checkpoint()
 
     def _take_checkpoint(self) -> None:
+        """Of an input that cannot be read again, it must hold every open window. Until it can, the last one stands."""
         stream, began = self._stream, self._clock.monotonic()
         stream.end_bundle()
-        if self._state and self._checkpoint:
-            # With new topic IDs in the notes, offsets of the old topics must not be left for a restart to find.
-            if self._state.stream and self._state.stream.topic_ids != self._topic_ids():
-                storage.remove(self._checkpoint.path)
-            self._note(self._state)
-            self._checkpoint.write(self._queries, stream.positions if self._job.seal else stream.needed_positions())
-            stream.last_checkpoint = self._clock.now() / SECOND
+        is_ready = stream.can_read_again or not self.checkpoint or all(query.is_all_stored for query in self._queries)
+        if is_ready and not stream.can_read_again:
+            self._acknowledged = acknowledged.windows_of(self._queries)
+        if state := self._state:
+            stream.patiently("state_dir", lambda: self._store(state, is_ready))
         for source in self._sources:
-            source.commit()
+            source.lease_is_stored()
+            if is_ready:
+                source.commit()
         self._next_checkpoint = began + max(_CHECKPOINT_SECONDS, (self._clock.monotonic() - began) / _CHECKPOINT_SHARE)
+
+    def _store(self, state: StateDir, is_ready: bool) -> None:
+        stream, checkpoint = self._stream, self.checkpoint
+        # With new topic IDs in the notes, offsets of the old topics must not be left for a restart to find.
+        if checkpoint and state.stream and state.stream.topic_ids != self._topic_ids():
+            with storage.naming(checkpoint.path):
+                storage.remove(checkpoint.path)
+        self._note(state)
+        if checkpoint and is_ready:
+            positions = stream.positions if self._job.seal else stream.needed_positions()
+            checkpoint.write(self._queries, Reading(positions, [source.notes() for source in self._sources]))
+            stream.last_checkpoint = self._clock.now() / SECOND
 
     def _topic_ids(self) -> dict[str, str]:
         return {topic: identifier for each in self._sources for topic, identifier in each.topic_ids.items()}
 
     def _note(self, state: StateDir) -> None:
         """What a later run needs if it has no checkpoint, on either engine."""
-        complete_from = {
-            name: latest([query.coverage.complete_from, query.lost_until])
-            for query in self._queries
-            for name in query.plan.given
-        }
-        settings, name = state_dir.settings_of_state(self._job), state_dir.stream_name(self._job)
-        notes = StreamNotes(settings, name, False, complete_from, None, self._topic_ids(), dict(self._stream.sent))
-        if notes != state.stream:
-            state.stream = notes
-            state.save()
+        by_name = {name: query for query in self._queries for name in query.plan.given}
+        notes = StreamNotes(
+            state_dir.settings_of_state(self._job),
+            state_dir.stream_name(self._job),
+            waits_for_checkpoint=False,
+            whole_from={name: latest([each.coverage.complete_from, each.lost_until]) for name, each in by_name.items()},
+            topic_ids=self._topic_ids(),
+            sent=dict(self._stream.closer.sent),
+            late={name: sorted(each.named_late)[-_MOST_LATE_WINDOWS:] for name, each in by_name.items()},
+            acknowledged=self._acknowledged,
+            lease=max(source.lease for source in self._sources),
+        )
+        state.note(notes)
+
+
+def _resuming(side: int, backlog: Backlog, notes: StreamNotes | None, resumed: Reading | None) -> Opening | None:
+    if not (notes and resumed):
+        return None
+    topic_ids = {topic: notes.topic_ids.get(topic, "") for topic in backlog.topic_ids}
+    may_have_gaps = bool(backlog.gaps(notes.topic_ids, {}))
+    return Opening(resumed.positions[side], topic_ids, may_have_gaps, resumed.notes[side] if resumed.notes else None)
 
 
 @contextlib.contextmanager
