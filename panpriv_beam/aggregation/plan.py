@@ -17,6 +17,7 @@ from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.sketches.scope import Scope
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.sketches.table_state import NEEDS_SECRET
+from panpriv_beam.tables import packing
 from panpriv_beam.windowing.steps import Steps
 from panpriv_beam.windowing.timeline import Timeline
 
@@ -29,6 +30,9 @@ _AS_TABLE = "set pan_private to false and leave expected and universe out"
 _ONE_KEY = "The caller promises that no ID appears under two keys of one window; such an ID spends epsilon on each."
 _CHANGED_KEY = "Changing an ID's key is a removal under one key and an addition under another."
 _SPLIT_BY_KEY = "Each key splits epsilon in its own way; under some, the state has more of it and the release less."
+_SIZE_SHOWS = (
+    "One ID can have so many keys or steps that a sealed table doubles in length, which shows in two copies of it."
+)
 _NON_EMPTY = (
     "Whether a window holds any event at all is public, be it one that is counted or not; "
     "give start and end to hide that."
@@ -111,6 +115,9 @@ class Plan:
             assumptions.append(_SPLIT_BY_KEY)
         if self.timeline.listed_steps is None:
             assumptions.append(_NON_EMPTY)
+        may_grow_far = self.finds_keys or self.timeline.has_running_totals
+        if self.seal and may_grow_far and self.bytes_of_an_id > packing.MOST_HIDDEN:
+            assumptions.append(_SIZE_SHOWS)
         assumptions += self.assumptions
         most = self.keys_per_id if self.finds_keys else min(self.keys_per_id, self.key_count)
         return dataclasses.replace(
@@ -145,6 +152,18 @@ class Plan:
     @property
     def rows_a_window(self) -> int:
         return self.key_count * sum(len(statistic.row_items) for statistic in self.statistics.values())
+
+    @functools.cached_property
+    def bytes_of_an_id(self) -> int:
+        """The most that it can add to a shard's tables. A running total has all its keys, and its amounts by step."""
+        windows, total = self.timeline.windows, 0
+        for statistic in self.given.values():
+            columns = statistic.table_mechanism.measure.columns
+            rows = self.keys_per_id if self.finds_keys else min(self.keys_per_id, self.key_count)
+            if isinstance(windows, Steps):
+                rows = self.key_count * (windows.most if columns else 1)
+            total += packing.most_bytes_of_an_id(rows, columns, self.finds_keys)
+        return total
 
     @functools.cached_property
     def bytes_a_window(self) -> int:

@@ -48,6 +48,7 @@ class TableSharding(Sharding):
             for each in plan.given.values()
         ]
         settings = json.dumps([counted, plan.keys_per_id, self.shards]).encode()
+        self.least_length = packing.least_length(plan.bytes_of_an_id)
         self.digest = hashlib.sha256(settings).hexdigest()[:16].encode()
         """Of what must not change while a table lives. It has no noise, so epsilon and delta may."""
 
@@ -96,6 +97,7 @@ class TableShard(Shard):
     """Of its padding."""
     length: int = 0
     """Of a running total's finished step, which is small: the most that it can be."""
+    is_finished: bool = False
     _increases: dict[str, Increases] = field(default_factory=dict)
 
     def add(self, message: Message) -> None:
@@ -109,7 +111,8 @@ class TableShard(Shard):
         head = np.array([(self.sharding.digest, self.seed, self.steps_done)], _HEAD).tobytes()
         data = head + packing.packed([table.whole() for table in self.tables])
         if self.sharding.plan.seal:
-            data = data.ljust(self.length, b"\0") if self.length else packing.padded(data, self.seed)
+            least = packing.LEAST_BYTES if self.is_finished else self.sharding.least_length
+            data = data.ljust(self.length, b"\0") if self.length else packing.padded(data, self.seed, least)
         return self.sharding.sealed(self.step, self.shard_key, [data])
 
     def finished(self, step: int, saves: bool, counts: Counter[str]) -> "TableShard":
@@ -125,7 +128,9 @@ class TableShard(Shard):
             for name, table in tables.items():
                 self._count(name, table, counts)
         as_they_are = [GrowingTable(_AS_IT_IS, table) for table in passed_on]
-        return TableShard(self.sharding, step, self.shard_key, as_they_are, seed=self.seed, length=length)
+        return TableShard(
+            self.sharding, step, self.shard_key, as_they_are, seed=self.seed, length=length, is_finished=True
+        )
 
     @property
     def nbytes(self) -> int:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panpriv_beam.clock import Clock
-from panpriv_beam.windowing.windows import SECOND
+from panpriv_beam.windowing.windows import SECOND, latest
 
 _TOLERANCE = 2 * SECOND
 _SETTLING_SECONDS = 60.0
@@ -35,12 +35,13 @@ class CheckedClock(Clock):
         self._steady = self._host_offset()
         self._agreed_at = self._disagreed_at = self._last_message_at = host.monotonic()
         """When the host's clock last kept to the steady one, and last did not."""
-        self._newest = 0
+        self._highest: int | None = None
+        """Of any message's offset."""
         self._earlier: _Reading | None = None
         self._live: int | None = None
         """The messages' offset when their times last kept pace with the monotonic clock, as a backlog's do not."""
         self._best: _Reading | None = None
-        """Their highest offset. A message is always a little old, so the true time is no earlier than by this."""
+        """The highest that is not ahead. A message is always a little old, so the true time is no earlier than this."""
 
     def now(self) -> int:
         """The host's time without its jumps. This is the one to store."""
@@ -53,12 +54,14 @@ class CheckedClock(Clock):
         self._host.sleep(seconds)
 
     def earliest_at(self, monotonic: float) -> int:
-        """A time that had surely come by that moment."""
+        """A time that had surely come by that moment. It is 0 while none is known."""
         by_host = _at(monotonic, min(self._steady, self._host_offset()))
         if self._live is not None and self._best:
             return min(by_host, _at(monotonic, self._best.offset))
         is_quiet = not self._sees_messages or monotonic - self._last_message_at >= _QUIET_SECONDS
-        return by_host if is_quiet else min(by_host, self._newest)
+        if is_quiet:
+            return by_host
+        return 0 if self._highest is None else min(by_host, _at(monotonic, self._highest))
 
     def latest(self) -> int:
         """The latest that it may be now."""
@@ -70,7 +73,7 @@ class CheckedClock(Clock):
             return
         newest, at = int(np.quantile(times, _NEWEST_SHARE, method="higher")), self.monotonic()
         reading, earlier = _Reading(at, newest - round(at * SECOND)), self._earlier
-        self._newest, self._last_message_at = max(self._newest, newest), at
+        self._highest, self._last_message_at = latest([self._highest, reading.offset]), at
         keeps_pace = False
         if earlier is None or at - earlier.at >= _PACE_SECONDS:
             keeps_pace = earlier is not None and abs(reading.offset - earlier.offset) < _PACE_TOLERANCE

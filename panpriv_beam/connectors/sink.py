@@ -26,6 +26,8 @@ class Sink(Connector):
 
     is_replaced_whole = False
     """Whether a batch job's output appears at once and replaces the last. Then a retried run shows one release."""
+    is_used_at_launch = True
+    """Whether the command may check it, and write to it, before a stream starts on Beam. It may lack the rights."""
 
     def write_rows(self, rows: Sequence[Row]) -> None:
         """They are published, so they need no protection."""

@@ -14,6 +14,7 @@ from panpriv_beam.parsing.avro_messages import AvroColumns
 from panpriv_beam.parsing.formats.json_objects import JsonColumns
 from panpriv_beam.parsing.values.cleaning import Cleaner, RowMarks
 from panpriv_beam.parsing.values.columns import Column
+from panpriv_beam.windowing.windows import EARLIEST
 
 TIME_ATTRIBUTE = "input.pubsub.time_attribute"
 _HEARTBEATS = (b"", b"{}")
@@ -67,12 +68,12 @@ class MessageDecoder:
     def _of_all(
         self, marks: RowMarks, rows: np.ndarray, messages: Sequence[bytes | None], arrived: np.ndarray
     ) -> RowMarks:
-        """From the rows that were decoded. The others are bad, but for tombstones and heartbeats."""
-        is_meant = np.array([(data or b"").strip() not in _HEARTBEATS for data in messages])
-        times, is_bad = arrived.copy(), is_meant.copy()
-        is_suspect = is_meant & (self._cleaner.parsing.on_bad_row == "fail")
+        """From the rows that were decoded. The others are bad. Tombstones and heartbeats lie in no window."""
+        times, is_bad = arrived.copy(), np.ones(len(messages), bool)
+        is_suspect = is_bad & (self._cleaner.parsing.on_bad_row == "fail")
         times[rows], is_suspect[rows], is_bad[rows] = marks
-        return RowMarks(times, is_suspect & is_meant, is_bad & is_meant)
+        times[[at for at, data in enumerate(messages) if (data or b"") in _HEARTBEATS]] = EARLIEST - 1
+        return RowMarks(times, is_suspect, is_bad)
 
     def look_at(self, sample: Sequence[bytes | None]) -> bool:
         """Notes which columns these messages have, and says whether any message so far has had one."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import Any, NamedTuple
 
-from panpriv_beam.errors import PanprivError, about
+from panpriv_beam.errors import PanprivError, Unreachable, about
 from panpriv_beam.storage import cloud, local
 from panpriv_beam.storage.cloud import file_systems
 
@@ -29,7 +29,12 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         with about(os.fspath(path)):
             yield
-    except OSError as error:
+    except Exception as error:
+        if is_remote(os.fspath(path)) and cloud.is_of_the_store(error):
+            said = getattr(error, "strerror", None) or "It cannot be reached"
+            raise Unreachable(f"{path}: {said}. Check the path, the credentials and the network.") from None
+        if not isinstance(error, OSError):
+            raise
         is_within = str(error.filename).startswith(os.fspath(path)) and not str(error.filename).endswith(".tmp")
         name = error.filename if is_within else os.fspath(path)
         raise PanprivError(f"{name}: {error.strerror or 'It cannot be reached'}. Check the path.") from None

@@ -5,6 +5,13 @@ from typing import Any
 
 from panpriv_beam.errors import PanprivError
 
+_CLIENTS = ("apache_beam.io.", "boto", "urllib3", "google.api_core", "google.auth", "google.cloud", "google.resumable")
+
+
+def is_of_the_store(error: Exception) -> bool:
+    """Each client has errors of its own, and few of them are an OSError."""
+    return isinstance(error, OSError) or type(error).__module__.startswith(_CLIENTS)
+
 
 def file_systems(path: str) -> Any:
     from apache_beam.io.filesystems import FileSystems

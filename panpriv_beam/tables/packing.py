@@ -1,7 +1,8 @@
 """Tables as bytes, and the padding that goes under the seal with them.
 
 Why this is private: a seal hides all but the length. A stored table's length is a power of two, and the size at which
-it doubles is drawn at random and kept under the seal. So one ID changes the length only with a small chance.
+it doubles is drawn at random and kept under the seal. A shard's least length has room for 16 IDs that each take all the
+bytes that one can. So one ID changes the length with a chance of one in eight at most, and a usual one with far less.
 """
 
 import hashlib
@@ -11,10 +12,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from panpriv_beam import limits
 from panpriv_beam.privacy.hashing import spans
 from panpriv_beam.tables.table import Table
 
 LEAST_BYTES = 2**15
+_IDS_TO_FILL, _MOST_LEAST_BYTES = 16, 2**22
+MOST_HIDDEN = _MOST_LEAST_BYTES // _IDS_TO_FILL
+"""One ID that can add more bytes to a shard than this can make it double."""
 
 
 def packed(tables: Sequence[Table]) -> bytes:
@@ -64,9 +69,17 @@ def unpacked(data: bytes | memoryview) -> list[Table]:
     return tables
 
 
-def padded(data: bytes, seed: int) -> bytes:
+def most_bytes_of_an_id(rows: int, columns: int, has_labels: bool) -> int:
+    return rows * (17 + 8 * columns + has_labels * (4 + limits.ID_BYTES))
+
+
+def least_length(bytes_of_an_id: int) -> int:
+    return min(max(LEAST_BYTES, 1 << (_IDS_TO_FILL * bytes_of_an_id - 1).bit_length()), _MOST_LEAST_BYTES)
+
+
+def padded(data: bytes, seed: int, least: int = LEAST_BYTES) -> bytes:
     """Each length serves up to a size between its half and its whole, which the secret `seed` picks."""
-    length = LEAST_BYTES
+    length = least
     while len(data) > length // 2 + int.from_bytes(hashlib.sha256(f"{seed}/{length}".encode()).digest()) % (
         length // 2
     ):

@@ -13,6 +13,8 @@ from panpriv_beam.aggregation.message import Message
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.aggregation.store import WindowStore, sharding_of
 from panpriv_beam.privacy.seal import Seal
+from panpriv_beam.tables import packing
+from panpriv_beam.windowing.timeline import Timeline
 from tests.catalogue import STATISTICS
 
 OTHER = pp.Secret.from_env("OTHER_SECRET")
@@ -119,3 +121,38 @@ def test_so_it_does_in_a_large_sketch_where_padding_to_what_it_holds_would_not(s
     packed = CellSharding._packed
     monkeypatch.setattr(CellSharding, "_packed", lambda self, message: packed(self, message._replace(rows=0)))
     assert len(lengths()) == 3
+
+
+SUM = {"sum": pp.CroppedSum(epsilon=1, cap=5000, pan_private=False)}
+FOUND = {"users": pp.DistinctCount(epsilon=1, delta=1e-6, pan_private=False)}
+STEPS = Timeline.parse({"size": "1d", "every": "1m"})
+GREEDY = {
+    "five long keys": (
+        Plan(FOUND, finds_keys=True, keys_per_id=5),
+        [{"user": 1, "key": letter * 8000, "at": 0} for letter in "abcdefg"],
+    ),
+    "an event in every step": (Plan(SUM, timeline=STEPS), [{"user": 1, "at": 60 * step} for step in range(1440)]),
+}
+
+
+@pytest.mark.parametrize(("plan", "events"), GREEDY.values(), ids=GREEDY)
+def test_one_id_cannot_make_a_stored_table_double(secret, monkeypatch, plan, events):
+    def lengths():
+        sharding = sharding_of(dataclasses.replace(plan, seal=Seal.of(secret)))
+        sums = BundleSums(sharding, Fields("user", None, "key" if plan.finds_keys else None, "at"), 0)
+        store = WindowStore(sharding)
+        for message in [*sums.add(events, None, None), *sums.flush()]:
+            store.add(message)
+        return set(map(len, store.stored(*store.windows)))
+
+    assert len(lengths()) == 1
+    monkeypatch.setattr(packing, "least_length", lambda _: packing.LEAST_BYTES)
+    assert len(lengths()) == 2
+
+
+def test_the_guarantee_says_when_one_id_could(secret):
+    def says_so(keys):
+        plan = Plan(SUM, tuple(map(str, range(keys))), STEPS, seal=Seal.of(secret))
+        return any("doubles" in each for each in plan.guarantees["sum"].assumptions)
+
+    assert (says_so(7), says_so(8)) == (False, True)

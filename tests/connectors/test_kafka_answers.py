@@ -11,6 +11,7 @@ from confluent_kafka import OFFSET_END, OFFSET_INVALID, KafkaError, TopicPartiti
 import panpriv_beam as pp
 from panpriv_beam.connectors.backlog import Partition
 from panpriv_beam.connectors.kafka import end_offsets, kafka_client
+from panpriv_beam.connectors.kafka.client_config import client_config
 from panpriv_beam.connectors.kafka.settings import KafkaInput
 from panpriv_beam.connectors.kafka.topics import Topics
 from panpriv_beam.connectors.settings import Input
@@ -76,6 +77,47 @@ def test_a_client_that_skips_records_on_a_resume_is_refused(monkeypatch):
 def test_a_stream_does_not_wait_for_a_client_that_is_not_installed(monkeypatch):
     monkeypatch.setitem(sys.modules, "confluent_kafka.admin", None)
     source = Input(kafka={"bootstrap_servers": "unused:1", "topic": "visits"}).source()
-    with pytest.raises(pp.PanprivError, match="kafka extra") as raised, source.backlog(None):
+    with pytest.raises(pp.PanprivError, match="kafka extra") as raised, source.backlog(None, None, ""):
         pass
     assert not isinstance(raised.value, Unreachable)
+
+
+OAUTH = {"security.protocol": "SASL_SSL", "sasl.mechanism": "OAUTHBEARER"}
+
+
+def config_of(config):
+    return client_config(KafkaInput(bootstrap_servers="unused:1", topic="t", config=config), confluent_kafka)
+
+
+def test_settings_are_translated_or_passed_on_or_known_to_be_javas(monkeypatch):
+    monkeypatch.setenv("WORD", "open sesame")
+    java = OAUTH | {
+        "sasl.jaas.config": 'x.Module required clientId="job" clientSecret="${WORD}" extension_pool="p1";',
+        "sasl.login.callback.handler.class": "org.apache.kafka.x.OAuthBearerLoginCallbackHandler",
+        "sasl.oauthbearer.token.endpoint.url": "https://unused/token",
+        "socket.keepalive.enable": "true",
+    }
+    config = config_of(java | {"buffer.memory": "1", "acks": "0", "enable.auto.commit": "true"})
+    assert config == config_of(java)
+    assert {name.removeprefix("sasl.oauthbearer."): value for name, value in config.items()}.items() >= {
+        "method": "oidc",
+        "client.id": "job",
+        "client.secret": "open sesame",
+        "extensions": "pool=p1",
+        "socket.keepalive.enable": "true",
+    }.items()
+
+
+@pytest.mark.parametrize(
+    ("config", "named"),
+    [
+        ({"security.protocol": "SASL_SSL"}, "Kerberos"),
+        (OAUTH, "OAUTHBEARER"),
+        (OAUTH | {"sasl.mechanism": "AWS_MSK_IAM"}, "AWS_MSK_IAM"),
+        ({"sasl.login.callback.handler.class": "my.Handler"}, "has no sasl.login.callback.handler.class"),
+        ({"secruity.protocol": "SSL", "client.id": "job"}, r"has no secruity.protocol\."),
+    ],
+)
+def test_what_the_client_cannot_follow_is_refused_by_name(config, named):
+    with pytest.raises(PanprivError, match=f"{named}.*Logins that work"):
+        config_of(config)

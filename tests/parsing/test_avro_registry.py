@@ -35,6 +35,7 @@ def registry(monkeypatch):
     monkeypatch.setattr(requests, "get", get)
     monkeypatch.setattr(avro_messages, "_PAUSES", (0, 0))
     monkeypatch.setattr(avro_messages, "_ASK_AGAIN_SECONDS", 0)
+    monkeypatch.setattr(avro_messages, "_PATIENCE_SECONDS", 0)
     return answers
 
 

@@ -1,9 +1,12 @@
 """A week's accidents, drawn at random, for a live job on either engine."""
 
 import random
+import signal
 import time
 
-from tests.streaming.operating import HOUR
+from tests.streaming.operating import DAY, HOUR
+
+SECRET = "${PANPRIV_SECRET}"
 
 
 class Week:
@@ -11,7 +14,8 @@ class Week:
 
     def __init__(self, operator, seed):
         self.operator, self.topics, self.chance = operator, operator.topics, random.Random(seed)
-        self.job = operator.job(state_dir=True, secret=self.chance.choice([None, "${PANPRIV_SECRET}"]))
+        self.job = operator.job(state_dir=True, secret=self.secret())
+        self.clock = None if operator.flink else operator.with_its_own_clock()
         operator.keep_sending()
         operator.wait(lambda: len(operator.events) > 20, "events")
         self.run = operator.start(self.job)
@@ -19,15 +23,7 @@ class Week:
 
     def live_through(self, rounds):
         """Each round has every accident once. Gives how many windows were published, and how many withheld."""
-        accidents = [
-            self.kill,
-            self.outage,
-            self.more_partitions,
-            self.transaction,
-            self.skew,
-            self.deletion,
-            self.no_sink,
-        ]
+        accidents = self.accidents()
         for _ in range(rounds):
             for accident in self.chance.sample(accidents, len(accidents)):
                 accident()
@@ -36,6 +32,21 @@ class Week:
         self.operator.wait(lambda: self._supervise(0.2) or last in self.operator.published(), "the job to recover")
         withheld = self.operator.assert_all_published_or_named(self.first, self.run)
         return len(self.operator.published()), len(withheld)
+
+    def secret(self):
+        return self.chance.choice([None, SECRET])
+
+    def accidents(self):
+        usual = [self.kill, self.outage, self.more_partitions, self.transaction, self.skew, self.deletion, self.no_sink]
+        return usual + [self.cut_link] * bool(self.operator.kafka.links) + [self.moved_clock] * bool(self.clock)
+
+    def cut_link(self):
+        with self.chance.choice(self.operator.kafka.links).cut():
+            time.sleep(self.chance.uniform(2, 20))
+
+    def moved_clock(self):
+        with self.clock.moved(self.chance.choice([7, 600, HOUR, -2 * DAY])):
+            time.sleep(self.chance.uniform(2, 8))
 
     def kill(self):
         self._stop()
@@ -88,3 +99,20 @@ class Week:
                 return
             assert time.monotonic() < end + 240, self.run.log.read_text()[-3000:]
             time.sleep(0.1)
+
+
+class PubSubWeek(Week):
+    def secret(self):
+        return SECRET
+
+    def accidents(self):
+        return [self.kill, self.expired_leases, self.cut_link, self.moved_clock]
+
+    def expired_leases(self):
+        self.run.send_signal(signal.SIGSTOP)
+        time.sleep(self.chance.uniform(11, 14))
+        self.run.send_signal(signal.SIGCONT)
+
+    def cut_link(self):
+        with self.operator.link.cut():
+            time.sleep(self.chance.uniform(2, 6))

@@ -17,6 +17,7 @@ from tests.streaming.link import Link
 from tests.streaming.servers import JAVA, KAFKA_PASSWORD, free_port, running, wait_for
 
 _SCRAM = "org.apache.kafka.common.security.scram.ScramLoginModule"
+_OAUTH = "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule"
 _FORMAT = ["kafka.tools.StorageTool", "format", "-t", "cGFucHJpdi10ZXN0LWtmaw", "-c"]
 
 
@@ -28,6 +29,8 @@ class Kafka:
     expansion_service: str
     logs: list
     process: object
+    links: tuple = ()
+    """One to each broker, for the job."""
 
     @contextlib.contextmanager
     def down(self):
@@ -89,35 +92,55 @@ broker.session.timeout.ms=300000
         yield Kafka(f"127.0.0.1:{plain}", settings, f"127.0.0.1:{expansion}", [broker.log, expander.log], broker)
 
 
-@contextlib.contextmanager
-def linked_brokers(folder, count):
-    """A cluster of its own, and a link to each broker. A job that starts from a link reaches them all through links."""
-    controller, direct, links = free_port(), [], []
-    java = [*JAVA, "-Xmx256m", "-cp", f"{install.JARS['kafka']}/*"]
-    with contextlib.ExitStack() as stack:
-        for node in range(1, count + 1):
-            plain, linked = free_port(), free_port()
-            links.append(stack.enter_context(Link(linked)))
-            direct.append(f"127.0.0.1:{plain}")
-            as_controller = f",CONTROLLER://127.0.0.1:{controller}" if node == 1 else ""
-            properties = folder / f"broker-{node}.properties"
-            properties.write_text(f"""
+class Brokers(contextlib.ExitStack):
+    """A cluster of its own, which a job reaches through links. The first broker is the controller, and also takes
+    OAuth tokens. Whatever has no access rule is allowed."""
+
+    def __init__(self, folder, count):
+        super().__init__()
+        self._folder, self._processes, self._ports = folder, {}, {node: free_port() for node in range(1, count + 1)}
+        self._java = [*JAVA, "-Xmx256m", "-cp", f"{install.JARS['kafka']}/*"]
+        controller, oauth, links = free_port(), free_port(), []
+        for node, plain in self._ports.items():
+            links.append(self.enter_context(Link(linked := free_port())))
+            of_first = f",OAUTH://127.0.0.1:{oauth}" * (node == 1)
+            (folder / f"broker-{node}.properties").write_text(f"""
 process.roles=broker{",controller" * (node == 1)}
 node.id={node}
 controller.quorum.voters=1@127.0.0.1:{controller}
-listeners=PLAINTEXT://127.0.0.1:{plain},LINKED://127.0.0.1:{linked}{as_controller}
-advertised.listeners=PLAINTEXT://127.0.0.1:{plain},LINKED://{links[-1].address}
-listener.security.protocol.map=PLAINTEXT:PLAINTEXT,LINKED:PLAINTEXT,CONTROLLER:PLAINTEXT
+listeners=PLAINTEXT://127.0.0.1:{plain},LINKED://127.0.0.1:{linked}{of_first}\\
+  {f",CONTROLLER://127.0.0.1:{controller}" * (node == 1)}
+advertised.listeners=PLAINTEXT://127.0.0.1:{plain},LINKED://{links[-1].address}{of_first}
+listener.security.protocol.map=PLAINTEXT:PLAINTEXT,LINKED:PLAINTEXT,OAUTH:SASL_PLAINTEXT,CONTROLLER:PLAINTEXT
+listener.name.oauth.sasl.enabled.mechanisms=OAUTHBEARER
+listener.name.oauth.oauthbearer.sasl.jaas.config={_OAUTH} required unsecuredLoginStringClaim_sub="broker";
 controller.listener.names=CONTROLLER
+authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer
+allow.everyone.if.no.acl.found=true
 log.dirs={folder / f"broker-{node}"}
+auto.create.topics.enable=false
 offsets.topic.replication.factor=1
 offsets.topic.num.partitions=1
+transaction.state.log.replication.factor=1
+transaction.state.log.min.isr=1
+transaction.state.log.num.partitions=1
 """)
-            subprocess.run([*java, *_FORMAT, properties], check=True, capture_output=True)
-            stack.enter_context(running([*java, "kafka.Kafka", properties], folder / f"broker-{node}.log", plain))
-        admin = AdminClient({"bootstrap.servers": direct[0], "log_level": 0})
-        wait_for(lambda: len(admin.list_topics(timeout=60).brokers) == count, 60, "the brokers")
-        yield Kafka(direct[0], {}, None, [], None), links
+            format_it = [*self._java, *_FORMAT, folder / f"broker-{node}.properties"]
+            subprocess.run(format_it, check=True, capture_output=True)
+            self.start(node)
+        self.kafka = Kafka(f"127.0.0.1:{self._ports[1]}", {}, None, [], self._processes[1], tuple(links))
+        self.oauth_address = f"127.0.0.1:{oauth}"
+        self.admin = AdminClient({"bootstrap.servers": self.kafka.address, "log_level": 0})
+        wait_for(lambda: len(self.admin.list_topics(timeout=60).brokers) == count, 60, "the brokers")
+
+    def start(self, node):
+        command = [*self._java, "kafka.Kafka", self._folder / f"broker-{node}.properties"]
+        log = self._folder / f"broker-{node}.log"
+        self._processes[node] = self.enter_context(running(command, log, self._ports[node]))
+
+    def stop(self, node):
+        self._processes[node].terminate()
+        self._processes[node].wait(120)
 
 
 def _write_certificate(folder):

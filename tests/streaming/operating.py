@@ -10,6 +10,7 @@ from collections import Counter, defaultdict
 
 from panpriv_beam.running.beam.flink import FlinkJob
 from tests.streaming import servers
+from tests.streaming.host_clock import HostClock
 from tests.streaming.topics import Topics, job_running
 
 SIZE, PATIENCE = 10, 240
@@ -35,10 +36,11 @@ def keep_clear_of_the_end(size):
 class Operator(contextlib.ExitStack):
     """With no `flink`, its jobs run in one process."""
 
-    def __init__(self, kafka, flink, folder, size=SIZE, lateness=5):
+    def __init__(self, kafka, flink, folder, size=SIZE, lateness=5, topics=None):
         super().__init__()
         self.size, self.lateness, self.logs = size, lateness, []
-        self.kafka, self.flink, self.folder, self.topics = kafka, flink, folder, Topics(kafka)
+        self.kafka, self.flink, self.folder, self.topics = kafka, flink, folder, topics or Topics(kafka)
+        self.environment, self.encode = {}, lambda event: event
         self.events, self._runs, self._quiet = [], itertools.count(), threading.Event()
         self.turn = threading.RLock()
         """Whoever holds it pauses the producer."""
@@ -46,11 +48,11 @@ class Operator(contextlib.ExitStack):
 
     def job(self, state_dir=False, source=None, **settings):
         return {
-            "input": {"kafka": self.topics.settings(self.topics.events) | (source or {})},
+            "input": {self.topics.service: self.topics.settings(self.topics.events) | (source or {})},
             "fields": {"id": "user", "time": "at"},
             "window": {"size": f"{self.size}s", "allowed_lateness": f"{self.lateness}s"},
             "statistics": STATISTICS,
-            "output": {"kafka": self.topics.settings(self.topics.estimates)},
+            "output": {self.topics.service: self.topics.settings(self.topics.estimates)},
             "state_dir": str(self.folder / "state") if state_dir else None,
         } | settings
 
@@ -58,7 +60,7 @@ class Operator(contextlib.ExitStack):
         log = f"run-{next(self._runs)}.log"
         self.logs.append(self.folder / log)
         options = [*(self.flink.options if self.flink else ()), *options]
-        return self.enter_context(job_running(job, self.folder, options, source, log))
+        return self.enter_context(job_running(job, self.folder, options, source, log, self.environment))
 
     def start(self, job, *options):
         """The command, once its job has a checkpoint. Its `job` is the cluster's."""
@@ -90,7 +92,7 @@ class Operator(contextlib.ExitStack):
         """Their messages, which are now part of the truth."""
         at = round(at or time.time(), 3)
         self.events += [(at, user) for user in users]
-        return [{"user": user, "at": at} for user in users]
+        return [self.encode({"user": user, "at": at}) for user in users]
 
     def send(self, users, at=None, **options):
         with self.turn:
@@ -138,9 +140,15 @@ class Operator(contextlib.ExitStack):
     def next_window(self):
         return (int(time.time()) // self.size + 1) * self.size
 
-    def withheld(self):
-        """The starts of the windows that some run has named."""
-        lines = [line for log in self.logs for line in log.read_text().splitlines() if "Withheld from" in line]
+    def with_its_own_clock(self):
+        """For the jobs that it starts from now on."""
+        clock = HostClock(self.folder)
+        self.environment |= clock.environment
+        return clock
+
+    def named(self, words="Withheld from"):
+        """The starts of the windows that some run has named with these words."""
+        lines = [line for log in self.logs for line in log.read_text().splitlines() if words in line]
         return {seconds(start) for line in lines for start in re.findall(r"20\d\d-\S+?Z", line)}
 
     def assert_all_published_or_named(self, first, *processes):
@@ -150,7 +158,7 @@ class Operator(contextlib.ExitStack):
         wanted = {start for start in self.truth() if start >= first}
 
         def unaccounted():
-            return wanted - (self.published().keys() & self.published("users").keys()) - self.withheld()
+            return wanted - (self.published().keys() & self.published("users").keys()) - self.named()
 
         try:
             self.wait(lambda: not unaccounted(), "windows", *processes)

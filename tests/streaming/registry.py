@@ -17,7 +17,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         found = {f"/schemas/ids/{number}": schema for schema, number in self.server.schemas.items()}
-        if schema := found.get(self.path.partition("?")[0]):
+        if not self.server.is_denying and (schema := found.get(self.path.partition("?")[0])):
             self._answer(200, {"schema": schema})
         else:
             self._answer(404, {"error_code": 40403, "message": "Schema not found"})
@@ -35,7 +35,8 @@ class _Handler(BaseHTTPRequestHandler):
 @contextlib.contextmanager
 def registry():
     with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
-        server.schemas = {}
+        server.schemas, server.is_denying = {}, False
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
+        server.address = f"http://127.0.0.1:{server.server_port}"
+        yield server
         server.shutdown()

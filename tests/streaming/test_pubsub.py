@@ -1,8 +1,9 @@
-"""Pub/Sub → estimates → Pub/Sub, with Google's client and Google's test server, on the local runner."""
+"""Pub/Sub → estimates → Pub/Sub, on Google's test server, with Beam's local runner and with none."""
 
 import datetime as dt
 import io
 import json
+import re
 import sys
 import time
 from pathlib import Path
@@ -53,14 +54,15 @@ def client(tmp_path, monkeypatch):
         yield Client()
 
 
-def test_each_window_comes_out_once_despite_bad_and_late_messages(client, tmp_path):
+@pytest.mark.parametrize("options", [[], ["--runner=BundleBasedDirectRunner"]], ids=["in one process", "on Beam"])
+def test_each_window_comes_out_once_despite_bad_and_late_messages(client, tmp_path, options):
     job = yaml.safe_load((ROOT / "configs" / "pubsub.yaml").read_text())
     job["input"] |= {"dead_letter": {"path": str(tmp_path / "dead")}}
     job["input"]["pubsub"]["time_attribute"] = "at"
     job["window"] = {"size": "3s", "allowed_lateness": "12s"}
     job["shards"] = 3  # The local runner would lose windows in the join, so the job must use one.
     job["statistics"]["users"] |= {"epsilon": 8, "expected": 100}
-    with job_running(job, tmp_path, []) as run:
+    with job_running(job, tmp_path, options) as run:
         client.warm_up(run)
         first = (int(time.time()) // 3 + 2) * 3
         exact = {first: 40, first + 3: 120}
@@ -75,7 +77,9 @@ def test_each_window_comes_out_once_despite_bad_and_late_messages(client, tmp_pa
 
         servers.wait_for(lambda: len(rows()) == 2 * len(job["keys"]), 90, "both windows", run)
         client.send([{"user": "late", "country": "DE"}], at=str(first * 1000 + 1))
-        servers.wait_for(lambda: "late_events +1" in run.log.read_text(), 60, "the late event", run)
+        servers.wait_for(
+            lambda: re.search("late_events [+]1|came late", run.log.read_text()), 60, "the late event", run
+        )
         time.sleep(2)
         assert len(rows()) == 2 * len(job["keys"])
         for start, row in rows():

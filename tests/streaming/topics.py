@@ -13,17 +13,21 @@ from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 from tests.streaming import servers
 
 PARTITIONS = 4
+_BROKERS_TIME = {"message.timestamp.type": "LogAppendTime"}  # The job's own clock may be wrong.
 
 
 class Topics:
-    def __init__(self, kafka, partitions=PARTITIONS, **config):
+    service = "kafka"
+
+    def __init__(self, kafka, partitions=PARTITIONS, replicas=None, **config):
+        """`replicas` has the brokers of each partition of the input."""
         self.kafka = kafka
         self.events, self.estimates, self.letters = (f"{name}-{uuid.uuid4().hex[:8]}" for name in ("in", "out", "dead"))
         client = {"bootstrap.servers": kafka.address, "log_level": 0}
         self.admin, self.partitions = AdminClient(client), partitions
         wanted = [
-            NewTopic(self.events, partitions, config=config),
-            NewTopic(self.estimates, 1),
+            NewTopic(self.events, partitions, config=config, **{"replica_assignment": replicas} if replicas else {}),
+            NewTopic(self.estimates, 1, config=_BROKERS_TIME),
             NewTopic(self.letters, 1),
         ]
         for created in self.admin.create_topics(wanted).values():
@@ -36,19 +40,22 @@ class Topics:
 
     def settings(self, topic):
         return {
-            "bootstrap_servers": self.kafka.address,
+            "bootstrap_servers": self.kafka.links[0].address if self.kafka.links else self.kafka.address,
             "topic": topic,
             "expansion_service": self.kafka.expansion_service,
         }
 
     def send(self, messages, **options):
+        self.send_later(messages, **options)
+        self._producer.flush()
+
+    def send_later(self, messages, **options):
         for message in messages:
             value = json.dumps(message).encode() if isinstance(message, dict) else message
             self._producer.produce(self.events, value, partition=self._sent % self.partitions, **options)
             self._sent += 1
             if self._sent % 20_000 == 0:
                 self._producer.flush()
-        self._producer.flush()
 
     def add_partitions(self, count):
         self.admin.create_partitions([NewPartitions(self.events, count)])[self.events].result(60)
@@ -75,7 +82,9 @@ class Topics:
         servers.wait_for(lambda: topic not in self.admin.list_topics(timeout=60).topics, 60, "the topic to go")
 
     def create(self, topic, partitions=1):
-        self.admin.create_topics([NewTopic(topic, partitions)])[topic].result(60)
+        self.admin.create_topics(
+            [NewTopic(topic, partitions, config=_BROKERS_TIME if topic == self.estimates else {})]
+        )[topic].result(60)
         servers.wait_for(lambda: topic in self.admin.list_topics(timeout=60).topics, 60, "the topic")
         self._producer = Producer({"bootstrap.servers": self.kafka.address, "log_level": 0, "linger.ms": 5})
         self._consumer.assign([TopicPartition(topic, 0, 0) for topic in (self.estimates, self.letters)])
@@ -108,9 +117,9 @@ class Topics:
 
 
 @contextlib.contextmanager
-def job_running(job, folder, options, source=None, log="panpriv.log"):
+def job_running(job, folder, options, source=None, log="panpriv.log", environment=None):
     given = {name: value for name, value in job.items() if value is not None}
     (folder / "job.yaml").write_text(yaml.safe_dump(given, sort_keys=False))
     command = [sys.executable, "-m", "panpriv_beam", "run", folder / "job.yaml", *options]
-    with servers.running(command, folder / log, folder=source) as process:
+    with servers.running(command, folder / log, None, environment, source) as process:
         yield process

@@ -13,6 +13,7 @@ from panpriv_beam.errors import PanprivError
 
 class BigQuerySink(Sink):
     needs_beam = True
+    is_used_at_launch = False
 
     def __init__(self, table: str) -> None:
         self._table = table

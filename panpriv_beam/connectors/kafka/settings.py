@@ -17,7 +17,10 @@ class Kafka(Section):
     @classmethod
     def _no_secrets(cls, config: dict[str, str]) -> dict[str, str]:
         for name, value in config.items():
-            if name.endswith(("password", "secret", "jaas.config", "keystore.key")) and "${" not in value:
+            if (
+                name.endswith(("password", "secret", "jaas.config", "keystore.key", "passphrase", "private.key.pem"))
+                and "${" not in value
+            ):
                 raise PanprivError(
                     f"{name} holds a secret. Write ${{NAME}} in its place, and set NAME in the environment."
                 )

@@ -20,6 +20,8 @@ class PubSubOutput(Section):
 
 
 class PubSubSink(MessageSink):
+    is_used_at_launch = False
+
     def __init__(self, settings: PubSubOutput) -> None:
         self._topic = settings.topic
         self._client: Any = None

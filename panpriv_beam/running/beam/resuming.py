@@ -177,7 +177,7 @@ def _start_of_its_own(job: Job, launch: Launch, earlier: StreamNotes | None, say
 
 def _check_output(job: Job, state: StateDir | None, say: Say) -> dict[str, int]:
     """Refuses a missing topic. With no checkpoint to repeat them, sends the recorded windows that may not have been."""
-    if job.sink is None or job.sink.needs_beam:
+    if job.sink is None or not job.sink.is_used_at_launch:
         return {}
     with contextlib.closing(job.sink) as sink:
         try:

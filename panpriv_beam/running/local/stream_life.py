@@ -174,8 +174,6 @@ class _Life:
         stream, began = self._stream, self._clock.monotonic()
         stream.end_bundle()
         is_ready = stream.can_read_again or not self.checkpoint or all(query.is_all_stored for query in self._queries)
-        if is_ready and not stream.can_read_again:
-            self._acknowledged = acknowledged.windows_of(self._queries)
         if state := self._state:
             stream.patiently("state_dir", lambda: self._store(state, is_ready))
         for source in self._sources:
@@ -195,6 +193,9 @@ class _Life:
             positions = stream.positions if self._job.seal else stream.needed_positions()
             checkpoint.write(self._queries, Reading(positions, [source.notes() for source in self._sources]))
             stream.last_checkpoint = self._clock.now() / SECOND
+        if is_ready and not stream.can_read_again:
+            self._acknowledged = acknowledged.windows_of(self._queries)
+            self._note(state)
 
     def _topic_ids(self) -> dict[str, str]:
         return {topic: identifier for each in self._sources for topic, identifier in each.topic_ids.items()}
