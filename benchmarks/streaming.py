@@ -1,10 +1,11 @@
-"""Events a second, delay, memory and a long run of accidents, for a Kafka stream in one process and on Flink.
+"""Events a second, delay, memory, a backlog and long runs of accidents, for a stream in one process and on Flink.
 
-    python -m benchmarks.streaming [rates] [delays] [accidents]
+    python -m benchmarks.streaming [rates] [delays] [backlog] [pubsub] [accidents]
 
-The broker, the cluster, two Python workers and the producer all share this machine's cores.
+The brokers, the cluster, two Python workers and the producer all share this machine's cores.
 """
 
+import contextlib
 import datetime as dt
 import itertools
 import os
@@ -23,10 +24,12 @@ import psutil
 from confluent_kafka import Consumer, TopicPartition
 
 from tests.streaming import broker, cluster, install
-from tests.streaming.accidents import Week
+from tests.streaming.accidents import PubSubWeek, Week
 from tests.streaming.operating import DAY, Operator
+from tests.streaming.subscriptions import pubsub_operator
 
 RATE, WINDOWS, BACKLOG, IDS, ROUNDS = 2000, 200, 2_000_000, 1_000_000, 1
+WEEK, PUBSUB_BACKLOG, ACCIDENT_ROUNDS = 7 * 24 * 60, 200_000, 3
 USERS = {"users": {"type": "distinct_count", "epsilon": 1, "expected": 100_000}}
 TABLE = {"users": {"type": "distinct_count", "epsilon": 1, "pan_private": False}}
 SECRET, METRICS = "${PANPRIV_SECRET}", "127.0.0.1:9464"
@@ -131,26 +134,106 @@ def rates(operator, flink):
         print(f"with steps {steps / table:.0%} of the table (target: 80%).", flush=True)
 
 
-def accidents(operator):
-    published, withheld = Week(operator, seed=2).live_through(rounds=3)
-    print(f"In 21 accidents, {published} windows were published complete and once, and {withheld} withheld and named.")
+def backlog(operator):
+    """A week of one-minute windows, from the command's start until the last row is in its topic."""
+    operator.size, operator.lateness, topics = 60, 0, operator.topics
+    first = operator.next_window() - (WEEK + 2) * 60
+    for start in range(first, first + WEEK * 60, 60):
+        topics.send_later(
+            ({"user": f"user-{start + at}", "at": start + at} for at in range(20)), timestamp=1000 * start
+        )
+    topics.send([])
+    for name, statistics in (("a sketch", USERS), ("a table", TABLE)):
+        costs = []
+        for source in ({"until": "now"}, {"offsets": "earliest"}):
+            job = operator.job(True, source, statistics=statistics, secret=SECRET)
+            shutil.rmtree(job["state_dir"], ignore_errors=True)
+            topics.rows.clear()
+            began, run, peak = time.monotonic(), operator.launch(job), 0
+            while len(topics.poll()) < WEEK:
+                assert not run.poll(), run.log.read_text()
+                with contextlib.suppress(psutil.Error):
+                    peak = max(peak, psutil.Process(run.pid).memory_info().rss)
+                time.sleep(0.05)
+            costs.append((time.monotonic() - began, peak / 1e6))
+            run.terminate()
+            run.wait(60)
+        (batch_time, batch_memory), (seconds, memory) = costs
+        print(
+            f"A backlog of {WEEK:,} windows, {name}: {seconds:.1f} s and {memory:.0f} MB, which is "
+            f"{seconds / batch_time:.2f} and {memory / batch_memory:.2f} times a batch job's (target: 2).",
+            flush=True,
+        )
+
+
+def pubsub_rates(operator):
+    """Each reads a backlog of its own. The bare loop pulls, takes each message's value, and acknowledges."""
+    topics = operator.topics
+
+    def fill():
+        topics.send(b'{"user": "user-%d", "at": %d}' % (at, time.time()) for at in range(PUBSUB_BACKLOG))
+
+    fill()
+    began, count = time.monotonic(), 0
+    while count < PUBSUB_BACKLOG:
+        count += len([message.data for message in topics.pull(topics.events)])
+    bare = count / (time.monotonic() - began)
+    fill()
+    operator.environment = {"PUBSUB_EMULATOR_HOST": topics.address}
+    job = operator.job(True, window={"size": "1d"}, statistics=USERS, secret=SECRET)
+    run = operator.launch(job, "--metrics", METRICS)
+    operator.said(run, "Status")
+    began, before = time.monotonic(), served_count()
+    operator.wait(lambda: served_count() >= PUBSUB_BACKLOG, "the backlog", run)
+    rate = (PUBSUB_BACKLOG - before) / (time.monotonic() - began)
+    print(f"From Pub/Sub's test server it reads {rate:,.0f} a second, {rate / bare:.0%} of a bare loop (target: 50%).")
+
+
+def accidents(where, week):
+    published, withheld = week.live_through(ACCIDENT_ROUNDS)
+    print(
+        f"{where}: in {ACCIDENT_ROUNDS * len(week.accidents())} accidents, {published} windows were published "
+        f"complete and once, and {withheld} withheld and named.",
+        flush=True,
+    )
 
 
 def main():
     install.install()
-    wanted = sys.argv[1:] or ["rates", "delays", "accidents"]
+    wanted = sys.argv[1:] or ["rates", "delays", "backlog", "pubsub", "accidents"]
     print(f"{os.cpu_count()} cores")
-    with tempfile.TemporaryDirectory() as name, broker.kafka(Path(name)) as kafka, cluster.flink(Path(name)) as flink:
-        if "rates" in wanted:
-            with Operator(kafka, None, Path(tempfile.mkdtemp(dir=name))) as operator:
-                rates(operator, flink)
-        for (measure, function), engine in itertools.product(
-            [("delays", delay_and_memory), ("accidents", accidents)], [None, flink]
-        ):
-            if measure in wanted:
+    with tempfile.TemporaryDirectory() as name:
+
+        def folder():
+            return Path(tempfile.mkdtemp(dir=name))
+
+        def on(kafka, flink=None):
+            return Operator(kafka, flink, folder(), size=2, lateness=1)
+
+        if "backlog" in wanted:
+            with broker.kafka(folder()) as kafka, on(kafka) as operator:
+                backlog(operator)
+        if "pubsub" in wanted:
+            with pubsub_operator(folder()) as operator:
+                pubsub_rates(operator)
+        if "accidents" in wanted:
+            with broker.Brokers(folder(), 3) as brokers, on(brokers.kafka) as operator:
+                accidents("In one process, on three brokers", Week(operator, seed=2))
+            with pubsub_operator(folder()) as operator:
+                accidents("On Pub/Sub's test server", PubSubWeek(operator, seed=2))
+        if {"rates", "delays", "accidents"}.isdisjoint(wanted):
+            return
+        with broker.kafka(folder()) as kafka, cluster.flink(folder()) as flink:
+            if "rates" in wanted:
+                with on(kafka) as operator:
+                    rates(operator, flink)
+            for engine in (None, flink) if "delays" in wanted else ():
                 print("On Flink:" if engine else "In one process:", flush=True)
-                with Operator(kafka, engine, Path(tempfile.mkdtemp(dir=name)), size=2, lateness=1) as operator:
-                    function(operator)
+                with on(kafka, engine) as operator:
+                    delay_and_memory(operator)
+            if "accidents" in wanted:
+                with on(kafka, flink) as operator:
+                    accidents("On Flink", Week(operator, seed=2))
 
 
 if __name__ == "__main__":

@@ -8,9 +8,12 @@ from panpriv_beam.errors import PanprivError
 _CLIENTS = ("apache_beam.io.", "boto", "urllib3", "google.api_core", "google.auth", "google.cloud", "google.resumable")
 
 
-def is_of_the_store(error: Exception) -> bool:
-    """Each client has errors of its own, and few of them are an OSError."""
-    return isinstance(error, OSError) or type(error).__module__.startswith(_CLIENTS)
+def is_of_the_store(error: BaseException | None) -> bool:
+    """Each client has errors of its own, and few are an OSError. Beam's S3 client can fail while it handles one."""
+    if error is None or isinstance(error, PanprivError):
+        return False
+    is_of_a_client = isinstance(error, OSError) or type(error).__module__.startswith(_CLIENTS)
+    return is_of_a_client or is_of_the_store(error.__context__)
 
 
 def file_systems(path: str) -> Any:

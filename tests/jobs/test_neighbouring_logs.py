@@ -78,8 +78,8 @@ def test_it_fails_if_only_counted_rows_open_their_window(panpriv, monkeypatch):
     answer = Cleaner._answer
 
     def only_counted(*arguments):
-        columns, bad = answer(*arguments)
-        return columns._replace(uncounted=np.zeros(0, np.int64)), bad
+        columns, *rest = answer(*arguments)
+        return columns._replace(uncounted=np.zeros(0, np.int64)), *rest
 
     monkeypatch.setattr(Cleaner, "_answer", only_counted)
     assert not are_alike(panpriv, 2)

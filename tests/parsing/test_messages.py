@@ -70,7 +70,7 @@ def test_a_stream_skips_changes_and_fractions_by_name_and_a_topic_as_a_batch_sto
     job = load_job({"input": {"kafka": KAFKA | {"until": "now"}}, "fields": fields, "statistics": {"it": SUM}})
     rows = [("c", 10), ("c", None), ("u", 10), ("c", 0.5), ("r", 7)]
     messages = [json.dumps({"after": {"u": "a", "n": n}, "op": op}).encode() for op, n in rows]
-    events, dropped = MessageDecoder(job.cleaner(job.sources[0])).decode(messages, np.zeros(5, np.int64))
+    events, dropped, _ = MessageDecoder(job.cleaner(job.sources[0])).decode(messages, np.zeros(5, np.int64))
     assert (events.by_query[0].amounts.tolist(), dropped) == ([10, 7], {2: "change", 3: "fractional_amount"})
     for cause, advice in (("change", "change log"), ("fractional_amount", "amount_scale")):
         with pytest.raises(PanprivError, match=advice):

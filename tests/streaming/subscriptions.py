@@ -29,7 +29,7 @@ class Subscriptions:
             client(pubsub_v1.SubscriberClient, address),
         )
         self.events, self.estimates, self.letters = (f"{name}-{uuid.uuid4().hex[:8]}" for name in ("in", "out", "dead"))
-        self.rows = []
+        self.address, self.rows = address, []
         for name in (self.events, self.estimates, self.letters):
             self.publisher.create_topic(name=self.topic(name))
             self.subscribe(name)
@@ -53,7 +53,7 @@ class Subscriptions:
             self.publisher.publish(topic=self.topic(self.events), messages=some)
 
     def pull(self, name):
-        request = {"subscription": self.subscription(name), "max_messages": 1000, "return_immediately": True}
+        request = {"subscription": self.subscription(name), "max_messages": 1000}
         if received := self.subscriber.pull(request).received_messages:
             self.subscriber.acknowledge(
                 subscription=self.subscription(name), ack_ids=[each.ack_id for each in received]

@@ -58,6 +58,7 @@ def test_a_lost_checkpoint_withholds_the_windows_that_it_had(operator):
     time.sleep(3)
     run.terminate()
     operator.ended(run)
+    assert "the only copy" in operator.ended(operator.launch(job | {"shards": 2}), 2)
     shutil.rmtree(operator.folder / "state" / "checkpoints")
     later = operator.next_window()
     time.sleep(4)

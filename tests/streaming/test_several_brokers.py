@@ -50,9 +50,11 @@ def test_an_unclean_election_withholds_the_open_window(brokers, tmp_path):
         operator_of(brokers, tmp_path / "running", [[2, 3]], **unclean) as running,
         operator_of(brokers, tmp_path / "whole", [[2, 3]], **unclean) as whole,
     ):
-        jobs = {each: each.job(True, secret="${PANPRIV_SECRET}") for each in (stopped, running, whole)}
+        patient = {"size": "2s", "allowed_lateness": "45s"}
+        jobs = {each: each.job(True, window=patient, secret="${PANPRIV_SECRET}") for each in (stopped, running, whole)}
         runs = {each: each.start(job) for each, job in jobs.items()}
-        window = stopped.next_window() + 44
+        window = stopped.next_window()
+        time.sleep(window - time.time())
         for each in jobs:
             each.send(["tick"] * 400, window)
         brokers.stop(3)
@@ -66,13 +68,11 @@ def test_an_unclean_election_withholds_the_open_window(brokers, tmp_path):
         stopped.send(["tick"] * 900, window)
         runs[stopped] = stopped.start(jobs[stopped])
         brokers.start(2)
-        for each in jobs:
-            each.send(["tick"] * 7, after := max(each.next_window(), window) + 6)
-            each.wait_past(after, runs[each])
-            each.assert_whole_and_once()
-        assert window in whole.published() and not whole.named()
+        whole.wait_past(window, runs[whole])
+        assert whole.published()[window]["value"] == 400 and not whole.named()
         for each in (stopped, running):
-            each.said(runs[each], "has lost its last records")
+            each.wait(lambda each=each: window in each.named("has lost its last records"), "the window", runs[each])
+            assert each.published() == {}
 
 
 class TokenEndpoint(BaseHTTPRequestHandler):
@@ -89,6 +89,7 @@ class TokenEndpoint(BaseHTTPRequestHandler):
             base64.urlsafe_b64encode(json.dumps(each).encode()).decode().rstrip("=") + "." for each in parts
         )
         self.send_response(200 if is_known else 401)
+        self.send_header("Content-Type", "application/json")
         self.end_headers()
         self.wfile.write(json.dumps({"access_token": token} if is_known else {}).encode())
 

@@ -34,8 +34,8 @@ def test_the_running_total_goes_on(panpriv):
 
 def test_the_checkpoint_has_its_offsets_and_its_counts():
     job = load_job(yaml.safe_load(Path("tables.yaml").read_text()) | {"shards": 1})
-    queries = [OpenWindows(query, 2**20) for query in job.queries]
-    (positions,) = Checkpoint("stream.checkpoint", job.seal, "sample").restore(queries)
+    queries = [OpenWindows(query, 2**20, can_read_again=True) for query in job.queries]
+    (positions,), _ = Checkpoint("stream.checkpoint", job.seal, "sample").restore(queries)
     assert list(positions.values()) == [30]
     for query in queries:
         (results,) = query.release(query.plan.timeline.steps_of(*query.store.windows).start, None, [], Counter())

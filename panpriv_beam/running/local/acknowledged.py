@@ -4,7 +4,9 @@ Before it acknowledges a message, a stream notes in state_dir the last step that
 That holds no more than the guarantee makes public: which windows have a row.
 """
 
+from panpriv_beam import storage
 from panpriv_beam.connectors.base import Say
+from panpriv_beam.errors import PanprivError
 from panpriv_beam.running.local.open_windows import OpenWindows
 from panpriv_beam.running.starting import say_where_it_starts
 from panpriv_beam.running.state_dir import Acknowledged, StateDir
@@ -16,6 +18,16 @@ def windows_of(queries: list[OpenWindows]) -> dict[str, Acknowledged]:
         for query in queries
         for name in query.plan.given
     }
+
+
+def check_none_is_lost(checkpoint: str) -> None:
+    """For a job that has not resumed from it."""
+    with storage.naming(checkpoint):
+        if storage.exists(checkpoint):
+            raise PanprivError(
+                "It has the only copy of the open windows, and was made with other statistics, another input or a "
+                "secret. Restore those settings. Or remove it: those windows are then withheld."
+            )
 
 
 def withhold(queries: list[OpenWindows], state: StateDir | None, now: int, say: Say) -> None:

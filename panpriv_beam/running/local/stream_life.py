@@ -89,6 +89,8 @@ class _Life:
         """A job that has run before waits for its brokers. In a new one, the address is more likely wrong."""
         has_run, name = self._state and self._state.stream, state_dir.stream_name(self._job)
         resumed = self.checkpoint.restore(self._queries) if self.checkpoint and has_run else None
+        if self._state and not resumed and not self._stream.can_read_again:
+            acknowledged.check_none_is_lost(storage.join(self._state.checkpoints, NAME))
         while True:
             try:
                 with contextlib.ExitStack() as stack:
