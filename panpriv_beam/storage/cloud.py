@@ -1,6 +1,8 @@
 """Object stores, through Beam's file systems."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from typing import Any
 
 from panpriv_beam.errors import PanprivError
@@ -14,6 +16,18 @@ def is_of_the_store(error: BaseException | None) -> bool:
         return False
     is_of_a_client = isinstance(error, OSError) or type(error).__module__.startswith(_CLIENTS)
     return is_of_a_client or is_of_the_store(error.__context__)
+
+
+@contextlib.contextmanager
+def without_retries() -> Iterator[None]:
+    """For a process that does its own waiting. Beam's clients have no setting for it, and sleep for up to an hour."""
+    from apache_beam.utils import retry
+
+    intervals, retry.FuzzedExponentialIntervals = retry.FuzzedExponentialIntervals, lambda *_, **__: ()
+    try:
+        yield
+    finally:
+        retry.FuzzedExponentialIntervals = intervals
 
 
 def file_systems(path: str) -> Any:

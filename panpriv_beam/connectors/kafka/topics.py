@@ -140,9 +140,10 @@ class Topics:
         try:
             yield
         except self._kafka.KafkaException as error:
-            is_refused = error.args[0].code() == self._kafka.KafkaError.GROUP_AUTHORIZATION_FAILED
-            advice = " Give the job the right to read that group, or change kafka.group." if is_refused else ""
-            raise Unreachable(f"The group {self.settings.group}: {error.args[0].str()}.{advice}") from None
+            raise Unreachable(  # The client may report a refusal as a time-out.
+                f"The group {self.settings.group}: {error.args[0].str()}. Check that the job has the right to read "
+                "that group, or change kafka.group."
+            ) from None
 
     def _at(self, partition: Partition, offset: int) -> Any:
         return self._kafka.TopicPartition(*partition, offset)

@@ -39,6 +39,9 @@ def run_local_stream(job: Job, screen: Screen, clock: Clock = HOST, stop: thread
         screen.say("Warning: Without state_dir, a restart withholds the open windows, or releases them again.")
     job = job.assuming(SKIPS_SHOW)
     with state_dir.opened(job) as state, contextlib.ExitStack() as clients:
+        places = [job.spec.state_dir, job.spec.output.sketches, *(sink.path for sink in job.sinks)]
+        if any(place and storage.is_remote(place) for place in places):
+            clients.enter_context(storage.cloud.without_retries())
         for connector in job.connectors:
             clients.callback(connector.close)
         life = _Life(job, state, CheckedClock(clock), screen, stop or threading.Event())
