@@ -45,7 +45,7 @@ def run_program(monkeypatch, name, *arguments):
 
 
 def test_no_job_file_is_left_out():
-    assert {path.stem for path in (ROOT / "configs").iterdir()} == {*FIRST_ROW, "kafka", "pubsub"}
+    assert {path.stem for path in (ROOT / "configs").iterdir()} == {*FIRST_ROW, "kafka", "pubsub", "pubsub_so_far"}
 
 
 @pytest.mark.parametrize("name", FIRST_ROW)

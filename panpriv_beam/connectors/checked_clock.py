@@ -87,7 +87,7 @@ class CheckedClock(Clock):
         """Takes on a jump that has lasted. Gives, for the operator, which clock is in doubt."""
         at, host = self.monotonic(), self._host_offset()
         has_lasted = at - self._agreed_at >= _SETTLING_SECONDS
-        messages_agree = self._live is not None and abs(self._live - host) < _TOLERANCE
+        messages_agree = self._live is not None and abs(self._live - host) < abs(self._live - self._steady) + _TOLERANCE
         if has_lasted and (messages_agree or not self._sees_messages):
             self._steady = host
         if abs(host - self._steady) < _TOLERANCE // 20:

@@ -15,7 +15,7 @@ from panpriv_beam.connectors.stream_source import Messages, Recovery, StreamSour
 from panpriv_beam.errors import Unreachable
 from panpriv_beam.windowing import coverage
 from panpriv_beam.windowing.coverage import Gap
-from panpriv_beam.windowing.windows import SECOND
+from panpriv_beam.windowing.windows import LATEST, SECOND
 
 
 @dataclass
@@ -27,6 +27,7 @@ class Record:
     leased_until: int = 0
     deliveries: int = 0
     is_acknowledged: bool = False
+    gone_at: int = LATEST
 
 
 class Logs:
@@ -173,7 +174,7 @@ class Topic(StreamSource):
 
 class Queue:
     """It stands in for `Subscription`. As the service may, it gives any part of its messages in any order, gives some
-    again though they were acknowledged, and heeds only the last delivery's ack ID."""
+    again after they were acknowledged, and heeds only the last delivery's ack ID."""
 
     accidents = ("lost acknowledgements", "subscription deleted")
 
@@ -193,7 +194,7 @@ class Queue:
             self._is_deleted = True
             for record in self.records:
                 self.lost += [] if record.is_acknowledged else [record.event]
-                record.is_acknowledged, record.leased_until = True, 2**62
+                record.is_acknowledged, record.gone_at = True, 0
         return accident == "subscription deleted"
 
     def terms(self):
@@ -208,7 +209,7 @@ class Queue:
         if self._is_deleted:
             self._is_deleted = False
             return [Answer(asked_at, world.monotonic(), None, Missing("It is gone."))]
-        free = [at for at, record in enumerate(self.records) if record.leased_until <= world.time]
+        free = [at for at, record in enumerate(self.records) if record.leased_until <= world.time < record.gone_at]
         given = [at for at in free if world.chance.random() < (0.002 if self.records[at].is_acknowledged else 0.85)]
         world.chance.shuffle(given)
         records = [self.records[at] for at in given]
@@ -224,7 +225,7 @@ class Queue:
     def acknowledge(self, ack_ids):
         self.world.step()
         for record in self._reached(ack_ids):
-            record.is_acknowledged = True
+            record.is_acknowledged, record.gone_at = True, self.world.time + 60 * SECOND
 
     def extend(self, ack_ids, seconds):
         for record in self._reached(ack_ids):

@@ -166,7 +166,8 @@ def faults_of_row(row, world, operator, has_steps):
     if not count(statistic, in_time) <= round(value) <= count(statistic, inside):
         yield "a wrong count"
     kept = [event for event in inside if event not in world.service.lost]
-    if round(value) < count(statistic, kept) and not has_steps and start not in operator.named("came late"):
+    is_low = round(value) < count(statistic, kept) and not has_steps and "lost tail" not in world.accidents
+    if is_low and start not in operator.named("came late"):
         yield "a low count that is not named"
     skipped = sum(not event.is_readable for event in in_time)
     if skipped > max(0.8 * len(inside), 30) and not world.service.lost:

@@ -146,7 +146,7 @@ class PubSubSource(StreamSource):
             self._terms = self._subscribed()
         except PanprivError:
             return None
-        return Recovery([Gap(None, self._clock.latest(), coverage.RESUBSCRIBED)], {}, {})
+        return Recovery([Gap(None, self._present(), coverage.RESUBSCRIBED)], {}, {})
 
     def seek(self, positions: Positions, topic_ids: TopicIds | None = None) -> None:
         """It can only go on after a recovery."""
@@ -220,5 +220,9 @@ class PubSubSource(StreamSource):
         self._seen.add(new.ids, max(self._clock.latest(), int(new.times.max(initial=0))))
         return new
 
+    def _present(self) -> int:
+        at, opened = self._opened
+        return opened + round((self._clock.monotonic() - at) * SECOND)
+
     def _expired_until(self) -> int:
-        return self._clock.now() - self._terms.retention * SECOND
+        return self._present() - self._terms.retention * SECOND

@@ -65,8 +65,7 @@ class Arrivals:
         usable = messages - suspect
         if 2 * bad >= messages + _LEAST_RUN:
             return True
-        shares = [_cautious_share(each[_MESSAGES] - each[_SUSPECT], each[_MESSAGES]) for each in slices]
-        usual = max(_cautious_share(*self._usual), *shares)
+        usual = max(_cautious_share(*self._usual), _cautious_share(*_best_of(slices)))
         if not usable:
             return (usual if self._usual[0] else 1) * messages >= _LEAST_RUN
         # Where many messages have no ID, their share swings more from hour to hour. The square allows for that.
@@ -76,6 +75,11 @@ class Arrivals:
         messages, suspect, _, _ = _sum(self._slices_of(self._panes_of(window)))
         if messages:
             self._usual = [_MEMORY * self._usual[0] + messages - suspect, _MEMORY * self._usual[1] + messages]
+
+    def note_withheld(self, step: int) -> None:
+        """Until a window has been published, the best slice of any other stands for what is usual."""
+        if not self._usual[0]:
+            self._usual = list(_best_of(self._slices_of(self._panes_of(step))))
 
     def steps_with_skips(self) -> set[int]:
         """They may have had no event at all, and are still to be named."""
@@ -129,6 +133,12 @@ class Arrivals:
 
 def _sum(tallies: list[list[int]]) -> list[int]:
     return [sum(column) for column in zip(*tallies, strict=True)] or [0] * 4
+
+
+def _best_of(slices: list[list[int]]) -> tuple[float, float]:
+    """Its usable messages, and all of them."""
+    counts = ((each[_MESSAGES] - each[_SUSPECT], each[_MESSAGES]) for each in slices)
+    return max(counts, key=lambda each: _cautious_share(*each), default=(0, 0))
 
 
 def _cautious_share(usable: float, messages: float) -> float:

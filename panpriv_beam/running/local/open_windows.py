@@ -41,8 +41,8 @@ class OpenWindows:
         self.opened_at: dict[int, list[Positions]] = {}
         self.closed: int | None = None
         """This step and all before it take no more events."""
-        self.recorded = frozenset[int]()
-        """The steps that earlier runs have published."""
+        self.recorded: set[int] = set()
+        """The steps that have been published, in this run or before."""
         self.named_late: set[int] = set()
         """The starts of the windows that events have come too late for, as the operator was told."""
         self._late: set[int] = set()
@@ -72,7 +72,7 @@ class OpenWindows:
         """Takes what is known of each message of a batch."""
         for pane, has_tardy in self.arrivals.add(marks, sent, positions):
             for step in self._windows.holding(pane) if is_first_reading else ():
-                if self._is_closed(step) and not self.coverage.why_incomplete(step):
+                if self._is_closed(step) and (step in self.recorded or not self.coverage.why_incomplete(step)):
                     self._late.add(self._windows.bounds(step)[0])
             first = self._windows.covering(pane)[0]
             if has_tardy and first in self.recorded and not self._is_closed(first):  # It closed just before a crash.
@@ -186,11 +186,14 @@ class OpenWindows:
         self.opened_at.setdefault(window, positions)
         if window in self._waiting:
             self._into_the_store(window)
+        self.recorded.add(step)
         if step == window:
             self.arrivals.note_published(window)
         return release(self.store.sharding, self.store.finish(step, saving is not None, counts), saving, self._earlier)
 
     def settle(self, step: int) -> None:
+        if step not in self.recorded:
+            self.arrivals.note_withheld(step)
         self._settled, self.closed = step, latest([self.closed, step])
         if self.opened_at.pop(step, None) is not None:
             self._drop(step)

@@ -70,6 +70,7 @@ class _Life:
         elif state:
             screen.say("Warning: With no secret no state is kept, so a restart withholds the open windows.")
         self._next_checkpoint = 0.0
+        self._has_recovered = False
         self._acknowledged: dict[str, Acknowledged] = {}
 
     def run(self) -> None:
@@ -123,7 +124,7 @@ class _Life:
         for windows, query, wanted_from in zip(self._queries, job.queries, start.wanted_from, strict=True):
             windows.coverage = query.coverage
             windows.wanted_from = wanted_from or EARLIEST
-            windows.recorded = recorded.complete(query.plan)
+            windows.recorded = set(recorded.complete(query.plan))
             windows.named_late = set(notes.late.get(next(iter(query.plan.given)), ())) if notes else set()
         if resumed:
             say("Resuming from the checkpoint in state_dir.")
@@ -167,7 +168,9 @@ class _Life:
         gaps = [gap for recovery in recoveries for gap in recovery.gaps]
         for query in self._queries:
             query.add_gaps(gaps)
-        if any(query.closed is None for query in self._queries):
+        is_news = stream.can_read_again or not self._has_recovered  # Old messages go on expiring while it catches up.
+        self._has_recovered = True
+        if is_news and any(query.closed is None for query in self._queries):
             # Lost windows are named one by one from the last that closed. With none, the first is not known.
             for reason, end in {gap.reason: gap.end for gap in sorted(gaps, key=lambda gap: gap.end or 0)}.items():
                 self._screen.say(f"Warning: Windows that began before {iso(end or 0)} are withheld, because {reason}.")
