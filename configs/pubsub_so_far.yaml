@@ -3,6 +3,7 @@
 #   panpriv run configs/pubsub_so_far.yaml
 input:
   pubsub: {subscription: projects/example/subscriptions/visits}  # The job's own, with an ack deadline of 10 s.
+  # optional_fields: user  # If visitors may be anonymous. Otherwise a sharp rise in their share withholds the window.
 fields: {id: user}
 window: {size: 1h, every: 1m}  # The hour in which the subscription began is withheld.
 secret: ${PANPRIV_SECRET}  # Seals every checkpoint.

@@ -94,6 +94,8 @@ class Job:
 
     def assuming(self, assumption: str) -> "Job":
         """The same job, with one more sentence in each of its guarantees."""
+        if assumption in self.queries[0].plan.assumptions:
+            return self
         queries = [
             query._replace(plan=dataclasses.replace(query.plan, assumptions=(*query.plan.assumptions, assumption)))
             for query in self.queries

@@ -12,8 +12,9 @@ from panpriv_beam import limits
 from panpriv_beam.aggregation.fields import ColumnSets
 from panpriv_beam.parsing.avro_messages import AvroColumns
 from panpriv_beam.parsing.formats.json_objects import JsonColumns
-from panpriv_beam.parsing.values.cleaning import Cleaner, RowMarks
+from panpriv_beam.parsing.values.cleaning import Cleaner
 from panpriv_beam.parsing.values.columns import Column
+from panpriv_beam.parsing.values.marks import RowMarks
 from panpriv_beam.windowing.windows import EARLIEST
 
 TIME_ATTRIBUTE = "input.pubsub.time_attribute"
@@ -71,9 +72,10 @@ class MessageDecoder:
         """From the rows that were decoded. The others are bad. Tombstones and heartbeats lie in no window."""
         times, is_bad = arrived.copy(), np.ones(len(messages), bool)
         is_suspect = is_bad & (self._cleaner.parsing.on_bad_row == "fail")
-        times[rows], is_suspect[rows], is_bad[rows] = marks
+        is_filtered = ~is_bad
+        times[rows], is_suspect[rows], is_bad[rows], is_filtered[rows] = marks
         times[[at for at, data in enumerate(messages) if (data or b"") in _HEARTBEATS]] = EARLIEST - 1
-        return RowMarks(times, is_suspect, is_bad)
+        return RowMarks(times, is_suspect, is_bad, is_filtered)
 
     def look_at(self, sample: Sequence[bytes | None]) -> bool:
         """Notes which columns these messages have, and says whether any message so far has had one."""

@@ -33,7 +33,7 @@ TRUNCATED = "a partition has lost its last records, as after an unclean election
 EXPIRED = "the subscription keeps no message for so long"
 RESUBSCRIBED = "the subscription was deleted"
 ACKNOWLEDGED = "an earlier run acknowledged some of its messages, and no checkpoint has them"
-SKIPPED = "many of its messages were skipped"
+SKIPPED = "many of its messages were skipped, or lack a field"
 COMPACTED = "the topic is compacted, so records older than its min.compaction.lag.ms may be gone"
 OPEN_TRANSACTION = "an open transaction hides the records behind it"
 

@@ -220,7 +220,10 @@ def own_folder(tmp_path_factory, monkeypatch, secret):
 def test_every_window_is_published_right_or_is_named(service, name, seeds):
     outcomes = {seed: faults_of(service, name, seed) for seed in seeds}
     assert {seed: faults for seed, (faults, _) in outcomes.items() if faults} == {}
-    assert sum(published for _, published in outcomes.values()) > 0.6 * len(seeds) * SECONDS / SIZE
+    assert (
+        sum(published for _, published in outcomes.values())
+        > (0.5 if "no secret" in name else 0.6) * len(seeds) * SECONDS / SIZE
+    )
 
 
 def nothing(*_):

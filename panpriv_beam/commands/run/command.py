@@ -53,11 +53,12 @@ def _run_batch(job: Job, beam_options: Sequence[str]) -> bool:
 
 def _run_stream(job: Job, options: StreamOptions, beam_options: Sequence[str]) -> bool:
     from panpriv_beam.commands.run.status import StatusScreen
-    from panpriv_beam.running.local.stream_life import run_local_stream
+    from panpriv_beam.running.local.stream_life import SKIPS_SHOW, run_local_stream
 
     if not (job.needs_beam or beam_options):
         if options.detach or options.attach:
             raise PanprivError("--detach and --attach are for a cluster. Here, run the command under a supervisor.")
+        job = job.assuming(SKIPS_SHOW)
         show.show_guarantees(job)
         gc.freeze()
         with StatusScreen().shown(options.metrics) as screen:

@@ -175,8 +175,8 @@ class PubSubSource(StreamSource):
             return "all", "there is no such subscription" if self._is_missing else "Pub/Sub does not answer"
         if self._clock.monotonic() < self._drain.hidden_until:
             return "all", "leased messages may still come back"
-        is_behind = self.complete_until and self._clock.now() - self.complete_until > 2 * QUIET_SECONDS * SECOND
-        return ("all", "the subscription is not known to be drained") if is_behind or not self.complete_until else None
+        is_behind = self._clock.now() - (self.complete_until or self._opened[1]) > 2 * QUIET_SECONDS * SECOND
+        return ("all", "the subscription is not known to be drained") if is_behind else None
 
     def close(self) -> None:
         self._clients.close()

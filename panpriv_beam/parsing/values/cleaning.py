@@ -1,31 +1,28 @@
 """Turns the raw columns of any source into each query's events, and says which rows are bad."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from panpriv_beam.aggregation.fields import Columns, ColumnSets
 from panpriv_beam.aggregation.plan import Plan
-from panpriv_beam.errors import PanprivError
 from panpriv_beam.events.events import Events
 from panpriv_beam.events.ids import Ids
 from panpriv_beam.parsing.settings import Parsing
-from panpriv_beam.parsing.values.amounts import COARSELY_ROUNDED, NO_AMOUNT, read_amounts
+from panpriv_beam.parsing.values.batch_values import BatchValues, Found, Unreadable
 from panpriv_beam.parsing.values.changes import changes_in, operations_beside
 from panpriv_beam.parsing.values.columns import Column, RawColumns, Selection, plain_name
-from panpriv_beam.parsing.values.faults import Fault, Faults
+from panpriv_beam.parsing.values.faults import Fault
 from panpriv_beam.parsing.values.identifiers import NO_ID, IdReader
-from panpriv_beam.parsing.values.labels import KeyFinder, Labels, unlisted
+from panpriv_beam.parsing.values.labels import KeyFinder, unlisted
+from panpriv_beam.parsing.values.marks import WITHOUT, RowMarks
 from panpriv_beam.parsing.values.matching import Matching
-from panpriv_beam.parsing.values.text import tidied
-from panpriv_beam.parsing.values.times import ABSURD, read_times
+from panpriv_beam.parsing.values.times import ABSURD
 from panpriv_beam.windowing.coverage import Coverage
-from panpriv_beam.windowing.timeline import Timeline
-from panpriv_beam.windowing.windows import DAY, EARLIEST, LATEST, now
+from panpriv_beam.windowing.windows import DAY, now
 
 MOST_AHEAD = DAY
 """How far a message's time may be ahead of the clock."""
@@ -47,24 +44,6 @@ class BadRows(NamedTuple):
     column: Column
     fault: Fault
     rows: np.ndarray
-
-
-class RowMarks(NamedTuple):
-    """What a live stream learns of each message under one query, whether it is counted or not."""
-
-    times: np.ndarray
-    """Its event's, or if that cannot be read, its own."""
-    is_suspect: np.ndarray
-    """It is skipped, and the job does not say that such messages are to be expected."""
-    is_bad: np.ndarray
-    """It is skipped, and not just for lack of an ID."""
-
-    def take(self, rows: np.ndarray) -> "RowMarks":
-        return RowMarks(*(each[rows] for each in self))
-
-    def within(self, timeline: Timeline, latest: int) -> np.ndarray:
-        start, end = timeline.start or EARLIEST, min(timeline.end or LATEST, latest)
-        return np.flatnonzero((self.times >= start) & (self.times < end))
 
 
 class Cleaned(NamedTuple):
@@ -130,40 +109,48 @@ class Cleaner:
             timezone: That of a format whose times are all in one zone.
             clock: The time now, if the caller knows better than the host.
         """
-        values, present = _Values(raw, self.parsing, self._ids), clock or now()
+        values, present = BatchValues(raw, self.parsing, self._ids), clock or now()
         events, found, marks = [], [], []
         for query, finders in zip(self.queries, self._finders, strict=True):
             zone = self.parsing.timezone or timezone or query.selection.timezone
             try:
-                columns, bad, times = self._answer(values, query, finders, arrived, zone, present)
-            except _Unreadable as error:
+                columns, bad, times, matches = self._answer(values, query, finders, arrived, zone, present)
+            except Unreadable as error:
                 column, fault = error.args
-                columns, times = _NOTHING, arrived
+                columns, times, matches = _NOTHING, arrived, None
                 bad = [BadRows(column, fault, np.arange(len(raw[query.selection.id])))]
             events.append(columns)
             found += bad
             if self._is_live and times is not None:
-                marks.append(self._marks(times, bad))
+                marks.append(self._marks(raw, query.selection, times, matches, bad))
         self._counts += values.counts
         return Cleaned(ColumnSets(tuple(events)), found if len(events) == 1 else _each_row_once(found), marks)
 
-    def _marks(self, times: np.ndarray, bad: list[BadRows]) -> RowMarks:
-        marks = RowMarks(times, np.zeros(times.size, bool), np.zeros(times.size, bool))
+    def _marks(
+        self, raw: RawColumns, selection: Selection, times: np.ndarray, matches: np.ndarray | None, bad: list[BadRows]
+    ) -> RowMarks:
+        is_suspect, is_bad = np.zeros(times.size, bool), np.zeros(times.size, bool)
+        matches, of_where = ~is_bad if matches is None else matches, [column for column, _ in selection.where]
+        for column in [*of_where, *selection.key, *filter(None, [selection.amount])]:
+            if raw[column].null_count and column.name not in self.parsing.optional_fields:
+                is_lacking = raw[column].is_null().to_numpy(zero_copy_only=False) & (matches | (column in of_where))
+                self._counts[WITHOUT + column.name] += int(is_lacking.sum())
+                is_suspect |= is_lacking
         for column, fault, rows in bad:
             if fault == NO_ID:
-                marks.is_suspect[rows] = column.name not in self.parsing.optional_fields
+                is_suspect[rows] |= column.name not in self.parsing.optional_fields
             else:
-                marks.is_suspect[rows], marks.is_bad[rows] = self.parsing.on_bad_row == "fail", True
-        return marks
+                is_suspect[rows], is_bad[rows] = self.parsing.on_bad_row == "fail", True
+        return RowMarks(times, is_suspect, is_bad, ~(matches | is_suspect | is_bad))
 
     def _answer(
-        self, values: "_Values", query: Query, finders: _Finders, arrived: np.ndarray | None, zone: str, present: int
-    ) -> tuple[Columns, list[BadRows], np.ndarray | None]:
-        """With the time of every message of a live stream."""
+        self, values: BatchValues, query: Query, finders: _Finders, arrived: np.ndarray | None, zone: str, present: int
+    ) -> tuple[Columns, list[BadRows], np.ndarray | None, np.ndarray | None]:
+        """With the time of every message of a live stream, and those that `where` lets through."""
         selection, plan, _ = query
         faults = _changes(values, selection) if selection.counts_repeats else []
         ids = values.ids(selection.id, faults)
-        of_time: _Found = []
+        of_time: Found = []
         times = values.times(selection.time, zone, of_time) if selection.time else arrived
         faults += of_time
         amounts, has_no_amount = values.amounts(selection.amount, faults) if selection.amount else (None, None)
@@ -178,119 +165,32 @@ class Cleaner:
             faults.append(of_time[-1])
         kept, bad = np.ones(len(ids), bool), []
         for column, finder in finders.where:
-            unreadable: _Found = []
+            unreadable: Found = []
             matching = finder.is_listed([values.labels(column, unreadable)])
             bad += _taken_out(unreadable, kept)
             kept &= matching
+        matches = kept.copy() if finders.where else None
         bad += _taken_out(faults, kept)
         if has_no_amount is not None:
             kept &= ~has_no_amount
         events = Events(ids, amounts, keys) if kept.all() else Events(ids, amounts, keys).where(kept)
         if times is None:
-            return (
-                Columns(
-                    events.ids, events.amounts, events.keys, None, uncounted=np.zeros((~kept).sum(), int), labels=labels
-                ),
-                bad,
-                None,
-            )
+            uncounted = np.zeros((~kept).sum(), int)
+            columns = Columns(events.ids, events.amounts, events.keys, None, uncounted=uncounted, labels=labels)
+            return columns, bad, None, None
         has_time = _without(of_time, len(ids))
         reach, uncounted = _rows(times, has_time), times[has_time & ~kept]
         if selection.main_time and selection.main_time != selection.time:
-            of_main: _Found = []
+            of_main: Found = []
             main = values.times(selection.main_time, zone, of_main)
             has_main = _without(of_main, len(ids)) & (True if arrived is None else ~_absurd(main, live, plan, present))
             reach = main[has_main]
             uncounted = np.concatenate([uncounted, reach])
         columns = Columns(events.ids, events.amounts, events.keys, _rows(times, kept), None, uncounted, reach, labels)
-        return columns, bad, None if live is None else np.where(has_time, times, live)
+        return columns, bad, None if live is None else np.where(has_time, times, live), matches
 
 
-_Found = list[tuple[Column, Fault, np.ndarray]]
-
-
-class _Unreadable(Exception):
-    """A whole column is of no use. Its arguments are the column and the fault."""
-
-
-class _Values:
-    """Reads each column of one batch once, however many queries take it."""
-
-    def __init__(self, raw: RawColumns, parsing: Parsing, ids: IdReader) -> None:
-        self._raw = raw
-        self._parsing = parsing
-        self._ids = ids
-        self._known: dict[Any, tuple[Any, Faults]] = {}
-        self.counts = Counter[str]()
-        """Of the amounts that are blank, and that rounding has moved far."""
-
-    @property
-    def operations(self) -> list[Column]:
-        return [column for column in self._raw if column.role == "operation"]
-
-    def ids(self, column: Column, found: _Found) -> Ids:
-        def read(faults: Faults) -> Ids:
-            ids = self._ids.read(tidied(self._raw[column], faults), faults)
-            return Ids(ids.fill_null(pa.scalar(0).cast(ids.type)) if ids.null_count else ids)
-
-        result: Ids = self._once(column, column, read, found)
-        return result
-
-    def labels(self, column: Column, found: _Found) -> Labels:
-        result: Labels = self._once(column, column, lambda faults: Labels.read(self._raw[column], faults), found)
-        return result
-
-    def amounts(self, column: Column, found: _Found) -> tuple[np.ndarray, np.ndarray | None]:
-        """With the rows that have none."""
-
-        def read(faults: Faults) -> tuple[np.ndarray, np.ndarray | None]:
-            text = tidied(self._raw[column], faults)
-            amounts, new = read_amounts(text, self._parsing.scale, self._parsing.decimal)
-            remarks = {fault: rows for fault, rows in new if fault in (NO_AMOUNT, COARSELY_ROUNDED)}
-            faults += [(fault, rows) for fault, rows in new if fault not in remarks]
-            self.counts |= Counter({fault.cause: int(rows.sum()) for fault, rows in remarks.items()})
-            return amounts, remarks.get(NO_AMOUNT)
-
-        result: tuple[np.ndarray, np.ndarray | None] = self._once(column, column, read, found)
-        return result
-
-    def times(self, columns: tuple[Column, ...], zone: str, found: _Found) -> np.ndarray:
-        def read(faults: Faults) -> np.ndarray:
-            parts = [tidied(self._raw[column], faults) for column in columns]
-            times, new = read_times(parts[0] if len(parts) == 1 else _joined(parts), self._parsing.time_format, zone)
-            faults += new
-            return times
-
-        return np.asarray(self._once((columns, zone), columns[0], read, found), np.int64)
-
-    def _once(self, name: Any, column: Column, read: Callable[[Faults], Any], found: _Found) -> Any:
-        if name not in self._known:
-            faults: Faults = []
-            try:
-                self._known[name] = read(faults), faults
-            except MemoryError:
-                raise
-            except (PanprivError, pa.ArrowException) as error:
-                said = (
-                    str(error)
-                    if isinstance(error, PanprivError)
-                    else f"Its type, {self._raw[column].type}, does not fit."
-                )
-                raise _Unreadable(column, Fault(f"bad_{column.role}", said, needs_setting=True)) from None
-        result, faults = self._known[name]
-        found += [(column, fault, mask) for fault, mask in faults]
-        return result
-
-
-def _joined(parts: list[pa.Array]) -> pa.Array:
-    """A date and a time of day, as one text."""
-    date, clock = parts
-    if pa.types.is_timestamp(date.type):
-        date = date.cast(pa.date32())
-    return pc.binary_join_element_wise(date.cast(pa.string()), clock.cast(pa.string()), " ")
-
-
-def _changes(values: _Values, selection: Selection) -> _Found:
+def _changes(values: BatchValues, selection: Selection) -> Found:
     """None if the query names the operation, as a filter or a key: its author has chosen what counts."""
     named = {plain_name(column.name) for column in selection.columns}
     if any(plain_name(column.name) in named for column in values.operations):
@@ -298,7 +198,7 @@ def _changes(values: _Values, selection: Selection) -> _Found:
     return [(column, *changes_in(column, values.labels(column, []))) for column in values.operations]
 
 
-def _unfit(selection: Selection, plan: Plan, events: Events) -> _Found:
+def _unfit(selection: Selection, plan: Plan, events: Events) -> Found:
     """Events that a statistic cannot count. Those under other keys are dropped anyway."""
     found = []
     for statistic in plan.statistics.values():
@@ -317,7 +217,7 @@ def _absurd(times: np.ndarray, arrived: np.ndarray | None, plan: Plan, present: 
     return absurd
 
 
-def _without(found: _Found, count: int) -> np.ndarray:
+def _without(found: Found, count: int) -> np.ndarray:
     """The rows that have none of these faults."""
     sound = np.ones(count, bool)
     for _, _, mask in found:
@@ -329,7 +229,7 @@ def _rows(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return values if mask.all() else values[mask]
 
 
-def _taken_out(found: _Found, kept: np.ndarray) -> list[BadRows]:
+def _taken_out(found: Found, kept: np.ndarray) -> list[BadRows]:
     """Each kept row goes to its first fault, and is no longer kept."""
     bad = []
     for column, fault, mask in found:

@@ -25,8 +25,9 @@ def check_none_is_lost(checkpoint: str) -> None:
     with storage.naming(checkpoint):
         if storage.exists(checkpoint):
             raise PanprivError(
-                "It has the only copy of the open windows, and was made with other statistics, another input or a "
-                "secret. Restore those settings. Or remove it: those windows are then withheld."
+                "It has the only copy of the open windows, and the job has changed since: its statistics, its shards "
+                "or its input differ, or its secret is gone. Undo that. Or remove this file: those windows are then "
+                "withheld."
             )
 
 
@@ -43,4 +44,7 @@ def withhold(queries: list[OpenWindows], state: StateDir | None, now: int, say: 
                 query.close_up_to(windows["closed"])
     for query in unknown:
         query.begin_at(now)
-    say_where_it_starts([now] if unknown else [], "", say)
+    if unknown:
+        say_where_it_starts([now], "", say)
+    else:
+        say("There is no state to resume from. Windows whose messages the last run acknowledged are withheld.")

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from panpriv_beam.connectors.backlog import Positions
-from panpriv_beam.parsing.values.cleaning import RowMarks
+from panpriv_beam.parsing.values.marks import RowMarks
 from panpriv_beam.windowing.timeline import Timeline
 
 _SLICES = 8
 _LEAST_MISSING, _LEAST_RUN = 5, 10
 """So many messages must be missing to matter, and so many that none is usable."""
 _KEPT_SHARE, _MEMORY = 0.9, 0.8
-_MESSAGES, _SUSPECT, _BAD, _TARDY = range(4)
-"""The columns of a tally. Suspect messages are skipped without the job's leave, and tardy ones were sent too late."""
+_MESSAGES, _SUSPECT, _BAD, _FILTERED, _TARDY = _COLUMNS = range(5)
+"""Of a tally, as in `RowMarks`. The first leaves out the filtered. Tardy messages were sent after their deadline."""
 
 
 class Arrivals:
@@ -44,13 +44,13 @@ class Arrivals:
         deadlines = np.array([self._timeline.deadline(self._windows.covering(pane)[0]) for pane in panes.tolist()])
         slices = marks.times // self._slice
         cells, first, in_cell = np.unique(slices + in_pane, return_index=True, return_inverse=True)
-        columns = (None, marks.is_suspect, marks.is_bad, sent > deadlines[in_pane])
+        columns = (~marks.is_filtered, marks.is_suspect, marks.is_bad, marks.is_filtered, sent > deadlines[in_pane])
         counts = np.stack([np.bincount(in_cell, each, cells.size) for each in columns], axis=1).astype(np.int64)
         for pane, at, tally in zip(
             panes[in_pane[first]].tolist(), slices[first].tolist(), counts.tolist(), strict=True
         ):
             self._first_read_at.setdefault(pane, positions)
-            self._tallies[pane][at] = _sum([tally, self._tallies[pane].get(at, [0] * 4)])
+            self._tallies[pane][at] = _sum([tally, self._tallies[pane].get(at, [0] * len(_COLUMNS))])
             if tally[_SUSPECT] or tally[_BAD]:
                 self._with_skips.add(pane)
             if tally[_MESSAGES] > max(tally[_SUSPECT], tally[_BAD]):
@@ -61,9 +61,9 @@ class Arrivals:
         if not any(pane in panes for pane in self._with_skips):
             return False
         slices = self._slices_of(panes)
-        messages, suspect, bad, _ = _sum(slices)
+        messages, suspect, bad, filtered, _ = _sum(slices)
         usable = messages - suspect
-        if 2 * bad >= messages + _LEAST_RUN:
+        if 2 * bad >= messages + filtered + _LEAST_RUN:
             return True
         usual = max(_cautious_share(*self._usual), _cautious_share(*_best_of(slices)))
         if not usable:
@@ -72,7 +72,7 @@ class Arrivals:
         return _KEPT_SHARE * usual**2 * messages - usable >= _LEAST_MISSING
 
     def note_published(self, window: int) -> None:
-        messages, suspect, _, _ = _sum(self._slices_of(self._panes_of(window)))
+        messages, suspect, *_ = _sum(self._slices_of(self._panes_of(window)))
         if messages:
             self._usual = [_MEMORY * self._usual[0] + messages - suspect, _MEMORY * self._usual[1] + messages]
 
@@ -87,13 +87,13 @@ class Arrivals:
 
     def is_history(self) -> bool:
         """Whether most messages were sent after their windows' deadlines, as when old events are loaded."""
-        messages, _, _, tardy = _sum(self._slices_of(list(self._tallies)))
-        return 2 * tardy > messages
+        messages, _, _, filtered, tardy = _sum(self._slices_of(list(self._tallies)))
+        return 2 * tardy > messages + filtered
 
     def needed_positions(self) -> Iterator[list[Positions]]:
         """Skipped messages must be read again with the rest, to be counted again."""
         for pane in self._with_skips:
-            _, suspect, bad, _ = _sum(self._slices_of([pane]))
+            _, suspect, bad, *_ = _sum(self._slices_of([pane]))
             if max(suspect, bad) >= _LEAST_MISSING:
                 yield self._first_read_at[pane]
 
@@ -132,7 +132,7 @@ class Arrivals:
 
 
 def _sum(tallies: list[list[int]]) -> list[int]:
-    return [sum(column) for column in zip(*tallies, strict=True)] or [0] * 4
+    return [sum(column) for column in zip(*tallies, strict=True)] or [0] * len(_COLUMNS)
 
 
 def _best_of(slices: list[list[int]]) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from panpriv_beam.connectors import estimates_file
 from panpriv_beam.connectors.backlog import Positions
 from panpriv_beam.connectors.sink import Sink, Window
 from panpriv_beam.errors import PanprivError, Unreachable
+from panpriv_beam.parsing.values.marks import WITHOUT
 from panpriv_beam.publishing.publisher import Publisher
 from panpriv_beam.running.local.open_windows import OpenWindows
 from panpriv_beam.running.starting import withheld_text
@@ -23,8 +24,8 @@ _TURN_SECONDS = (
     1.0  # A backlog's windows close in turns, between which the stream reads, shows its status, and can stop.
 )
 _SKIPPED_ADVICE = (
-    "The status gives the causes. If events with no ID are expected, list the ID's field in input.optional_fields; "
-    "if bad messages are, set input.on_bad_row: skip."
+    "If events may lack a field, list it in input.optional_fields. If bad messages are expected, set "
+    "input.on_bad_row: skip."
 )
 Value = TypeVar("Value")
 
@@ -60,6 +61,7 @@ class Closer:
         self.sent: dict[str, int] = {}
         """By statistic: every window that ends by this time has reached the output."""
         self.last_window_end = 0
+        self._last_named: dict[str, int] = {}
         self._output = output
         self._is_only_plan = is_only_plan
         self._counts = counts
@@ -107,8 +109,22 @@ class Closer:
         return self._patiently("state_dir", lambda: publisher.has_recorded(plan, step))
 
     def _name(self, plan: Plan, withheld: dict[str, list[int]]) -> None:
+        """A running total's window is named once, whatever the number of its steps."""
+        say, name = self._patiently.screen.say, next(iter(plan.given))
         for reason, starts in withheld.items():
-            self._counts["windows_withheld"] += len(starts)
-            self._patiently.screen.say(withheld_text(plan, starts, reason))
-        if SKIPPED in withheld:
-            self._patiently.screen.say(_SKIPPED_ADVICE)
+            if new := [start for start in dict.fromkeys(starts) if start != self._last_named.get(name)]:
+                self._counts["windows_withheld"] += len(new)
+                self._last_named[name] = new[-1]
+                say(withheld_text(plan, new, reason))
+            if new and reason == SKIPPED:
+                say(f"So far (exact, so not private): {_causes(self._counts)}. {_SKIPPED_ADVICE}")
+
+
+def _causes(counts: Counter[str]) -> str:
+    words = {"skipped_": "skipped as ", WITHOUT: "without the field "}
+    return ", ".join(
+        f"{count:,} {text}{name.removeprefix(prefix)}"
+        for name, count in counts.most_common()
+        for prefix, text in words.items()
+        if name.startswith(prefix)
+    )

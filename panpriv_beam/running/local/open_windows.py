@@ -22,7 +22,8 @@ from panpriv_beam.aggregation.release import Earlier, release
 from panpriv_beam.aggregation.result import Result, Saving
 from panpriv_beam.aggregation.store import WindowStore, sharding_of
 from panpriv_beam.connectors.backlog import Positions
-from panpriv_beam.parsing.values.cleaning import Query, RowMarks
+from panpriv_beam.parsing.values.cleaning import Query
+from panpriv_beam.parsing.values.marks import RowMarks
 from panpriv_beam.running.local.arrivals import Arrivals
 from panpriv_beam.windowing import coverage
 from panpriv_beam.windowing.coverage import Gap

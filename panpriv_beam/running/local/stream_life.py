@@ -23,7 +23,7 @@ from panpriv_beam.running.state_dir import Acknowledged, StateDir, StreamNotes
 from panpriv_beam.running.status import Screen
 from panpriv_beam.windowing.windows import EARLIEST, SECOND, iso, latest
 
-SKIPS_SHOW = "A window is withheld if many of its messages were skipped, so a missing row shows that they were."
+SKIPS_SHOW = "A window is withheld if many of its messages were skipped or lack a field, which a missing row shows."
 
 _CHECKPOINT_SECONDS, _STATUS_SECONDS = 5.0, 0.5
 _CHECKPOINT_SHARE = 0.05  # Of the time. A large state is stored less often.
@@ -117,7 +117,9 @@ class _Life:
         if not notes:
             for sink in job.sinks:
                 sink.check()
-        start = plan_start(job, state, backlogs, resumed is not None, say, self._clock)
+        start = plan_start(
+            job, state, backlogs, resumed is not None, say if stream.can_read_again else lambda _: None, self._clock
+        )
         job = job.complete_from(start.complete_from)
         enforcing.check_stream(job, state, self._clock)
         recorded = Recorded(job, state.record.entries() if state else [])
