@@ -188,11 +188,18 @@ class Stream:
                 self._screen.say(f"A clock was ahead. Windows that began before {iso(soon)} are withheld, and no more.")
 
     def _close(self, complete_until: int) -> None:
-        began = max(source.began or 0 for source in self.sources)
-        are_done = []
-        for query, publisher in zip(self.queries, self._publishers, strict=True):
-            if began and query.closed is None and query.plan.timeline.start is None and not query.arrivals.is_history():
-                query.begin_at(began)
-            are_done.append(self.closer.close(query, publisher, complete_until, self.positions))
-        if not all(are_done):
+        self._withhold_the_first_windows()
+        pairs = zip(self.queries, self._publishers, strict=True)
+        if False in [self.closer.close(query, publisher, complete_until, self.positions) for query, publisher in pairs]:
             self.go_back(self.needed_positions())
+
+    def _withhold_the_first_windows(self) -> None:
+        """Of an input that may have begun in their middle, unless `window.start` vouches for it, or it is history."""
+        began = max(source.began or 0 for source in self.sources)
+        new = [query for query in self.queries if began and query.closed is None and query.plan.timeline.start is None]
+        if doubtful := [query for query in new if not query.arrivals.is_history()]:
+            for query in doubtful:
+                query.begin_at(began)
+            self._screen.say(
+                f"The input may have no older messages. Windows that began before {iso(began)} are withheld."
+            )
