@@ -110,6 +110,11 @@ class Sharding(abc.ABC):
         groups = [every_key[first : first + keys_a_group] for first in every_key[::keys_a_group]]
         self.shard_keys = [ShardKey(group, keys, shard) for group, keys in enumerate(groups) for shard in range(shards)]
 
+    @property
+    def least_bytes(self) -> int:
+        """Of one window's stored state."""
+        return self.plan.bytes_a_window
+
     @abc.abstractmethod
     def gatherer(self) -> Gatherer: ...
 

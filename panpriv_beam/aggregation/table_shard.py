@@ -52,6 +52,10 @@ class TableSharding(Sharding):
         self.digest = hashlib.sha256(settings).hexdigest()[:16].encode()
         """Of what must not change while a table lives. It has no noise, so epsilon and delta may."""
 
+    @property
+    def least_bytes(self) -> int:
+        return self.shards * self.least_length
+
     def gatherer(self) -> TableRows:
         return TableRows(self.plan, self.bound, self._columns, self.shards)
 

@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import yaml
 
 import panpriv_beam as pp
@@ -14,15 +15,20 @@ from panpriv_beam.aggregation.bundle_sums import BundleSums
 from panpriv_beam.aggregation.fields import CleanColumns
 from panpriv_beam.cli import main
 from panpriv_beam.connectors.backlog import Partition
+from panpriv_beam.connectors.pubsub.deliveries import SeenIds
 from panpriv_beam.jobs.job import load_job
 from panpriv_beam.parsing.messages import MessageDecoder
+from panpriv_beam.parsing.values.cleaning import Cleaner
+from panpriv_beam.privacy import hashing
 from panpriv_beam.privacy.secret import Secret, new_secret
-from panpriv_beam.running.local.checkpoint import Checkpoint
+from panpriv_beam.running.local.checkpoint import Checkpoint, Reading
 from panpriv_beam.running.local.open_windows import OpenWindows
 from panpriv_beam.sketches.byte_format import VERSION
+from panpriv_beam.windowing.windows import LATEST, instant
 from tests.catalogue import NOISELESS, STATISTICS, estimates, fed
 
 VISITS = [b'{"user": %d, "at": "2024-03-04", "shop": "a"}' % user for user in range(30)]
+MESSAGE_IDS = [str(10**15 + number) for number in range(len(VISITS))]
 ACCUMULATED = {
     "cells": pp.DistinctCount(epsilon=60, expected=3000),
     "table": pp.DistinctCount(epsilon=1e6, pan_private=False),
@@ -57,14 +63,29 @@ def write_tables(secret):
     Path("tables.yaml").write_text(TABLES)
     main(["run", "tables.yaml", "--output", "tables.jsonl", "--until", "2024-03-04T12:00"])
     Path("state-of-tables/.lock").unlink(missing_ok=True)
+    write_checkpoint("stream.checkpoint", {Partition("visits", 0): len(VISITS)}, b"[]")
+    write_subscriptions_checkpoint()
+
+
+def write_subscriptions_checkpoint():
+    seen = SeenIds()
+    seen.add(hashing.fingerprints(pa.array(MESSAGE_IDS)), now=0)
+    write_checkpoint("subscription.checkpoint", {}, bytes(16) + seen.to_bytes())
+
+
+def write_checkpoint(name, positions, notes):
     job = load_job(yaml.safe_load(TABLES) | {"shards": 1})
-    queries = [OpenWindows(query, 2**20) for query in job.queries]
+    queries = [OpenWindows(query, 2**20, can_read_again=bool(positions)) for query in job.queries]
+    decoder = MessageDecoder(Cleaner(job.sources[0].parsing, job.queries, is_live=True))
+    sent, start = np.full(len(VISITS), instant("", "2024-03-04")), [dict.fromkeys(positions, 0)]
+    events, _, marks = decoder.decode(VISITS, sent)
     for at, query in enumerate(queries):
-        events, _ = MessageDecoder(job.cleaner(job.sources[0])).decode(VISITS, np.zeros(len(VISITS), int))
-        sums = BundleSums(query.store.sharding, CleanColumns(at), 0)
+        sums = BundleSums(query.store.sharding, CleanColumns(at), 0, is_cut=False)
+        query.note(marks[at], sent, start, is_first_reading=True)
         for message in [*sums.add(events, None, None), *sums.flush()]:
-            query.add(message, [{Partition("visits", 0): 0}], Counter())
-    Checkpoint("stream.checkpoint", job.seal, "sample").write(queries, [{Partition("visits", 0): len(VISITS)}])
+            query.add(message, start, Counter())
+        query.make_room(LATEST)
+    Checkpoint(name, job.seal, "sample").write(queries, Reading([positions], [notes]))
 
 
 def write_accumulators(secret):

@@ -75,3 +75,9 @@ def test_a_wrong_name_and_an_ordered_subscription_are_refused(operator):
     topics.subscriber.delete_subscription(subscription=topics.subscription(topics.events))
     topics.subscribe(topics.events, enable_message_ordering=True)
     assert "without message ordering" in operator.ended(operator.launch(operator.job()), 2)
+
+
+def test_a_batch_job_sends_its_rows_with_no_runner(operator):
+    (operator.folder / "log.csv").write_text("user,at\n" + "tick,2024-03-04\n" * 7)
+    operator.ended(operator.launch(operator.job() | {"input": {"path": str(operator.folder / "log.csv")}}))
+    assert [row["value"] for row in operator.published().values()] == [7]

@@ -5,14 +5,18 @@ import shutil
 from collections import Counter
 from pathlib import Path
 
+import pyarrow as pa
 import pytest
 import yaml
 
 import panpriv_beam as pp
+from panpriv_beam.connectors.pubsub.deliveries import SeenIds
 from panpriv_beam.jobs.job import load_job
+from panpriv_beam.privacy import hashing
 from panpriv_beam.running.local.checkpoint import Checkpoint
 from panpriv_beam.running.local.open_windows import OpenWindows
 from tests.command_line import ROOT
+from tests.samples.write import MESSAGE_IDS
 
 
 @pytest.fixture(autouse=True)
@@ -40,3 +44,12 @@ def test_the_checkpoint_has_its_offsets_and_its_counts():
     for query in queries:
         (results,) = query.release(query.plan.timeline.steps_of(*query.store.windows).start, None, [], Counter())
         assert results[-1].estimates[0][0] == 30
+
+
+def test_a_subscriptions_checkpoint_has_its_counts_and_the_ids_of_its_messages():
+    job = load_job(yaml.safe_load(Path("tables.yaml").read_text()) | {"shards": 1})
+    queries = [OpenWindows(query, 2**20, can_read_again=False) for query in job.queries]
+    _, (notes,) = Checkpoint("subscription.checkpoint", job.seal, "sample").restore(queries)
+    (seen := SeenIds()).restore(notes[16:])
+    assert seen.has(hashing.fingerprints(pa.array([*MESSAGE_IDS, "another"]))).tolist() == [True] * 30 + [False]
+    assert [query.store.table_rows for query in queries] == [30, 30]

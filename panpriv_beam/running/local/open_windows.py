@@ -27,14 +27,14 @@ from panpriv_beam.parsing.values.marks import RowMarks
 from panpriv_beam.running.local.arrivals import Arrivals
 from panpriv_beam.windowing import coverage
 from panpriv_beam.windowing.coverage import Gap
-from panpriv_beam.windowing.windows import EARLIEST, LATEST, latest
+from panpriv_beam.windowing.windows import DAY, EARLIEST, latest
 
-_MOST_STORED_WITHOUT_NOISE = 1000
+_STORED_WITHOUT_NOISE_BYTES = 2**27
 
 
 class OpenWindows:
     def __init__(self, query: Query, most_bytes: int, can_read_again: bool) -> None:
-        assert query.plan.timeline.windows
+        assert query.plan.timeline.windows and query.plan.timeline.whole_windows
         self.plan = query.plan
         self.coverage = query.coverage
         self.store = WindowStore(sharding_of(query.plan))
@@ -51,13 +51,16 @@ class OpenWindows:
         """The end of the latest gap that reading has met."""
         self.wanted_from = EARLIEST
         """Windows that begin before this are read past, and are not named as withheld."""
-        self.has_noise = any(each.pan_private for each in query.plan.guarantees.values())
         self._timeline = query.plan.timeline
         self._windows = query.plan.timeline.windows
+        self._whole = query.plan.timeline.whole_windows
         self._can_read_again = can_read_again
         self._most_bytes = most_bytes
-        is_limited = self.has_noise or can_read_again
-        self._most_stored = self._timeline.open_in_a_stream if is_limited else _MOST_STORED_WITHOUT_NOISE
+        self._most_stored = self._timeline.open_in_a_stream
+        if not can_read_again and not any(each.pan_private for each in query.plan.guarantees.values()):
+            with_room = _STORED_WITHOUT_NOISE_BYTES // self.store.sharding.least_bytes
+            in_a_year = 366 * DAY // self._whole.shortest_period
+            self._most_stored = max(self._most_stored, min(with_room, in_a_year))
         self._sums = self.store.sharding.gatherer()
         self._waiting: dict[int, int] = {}
         """How many events each has."""
@@ -114,11 +117,8 @@ class OpenWindows:
 
     def horizon(self, complete_until: int) -> int:
         """Events before this time lie in windows that a checkpoint may hold together."""
-        whole, moment = self._timeline.whole_windows, complete_until - self._timeline.lateness
-        assert whole
-        return (
-            whole.bounds(whole.between(moment, moment + 1).start + self._most_stored)[0] if self.has_noise else LATEST
-        )
+        moment = complete_until - self._timeline.lateness
+        return self._whole.bounds(self._whole.between(moment, moment + 1).start + self._most_stored)[0]
 
     # What is complete.
 

@@ -74,16 +74,14 @@ class Stream:
             for side, positions in enumerate(self.positions)
         ]
 
-    def admission(self, side: int) -> Admission | None:
-        """None unless a state has noise."""
-
+    def admission(self, side: int) -> Admission:
         def times_of(messages: Messages) -> np.ndarray:
             return np.asarray(np.min([marks.times for marks in self._decoded(side, messages).marks], axis=0))
 
         def horizon(complete_until: int | None) -> int:
             return min(query.horizon(complete_until or self._clock.now()) for query in self.queries)
 
-        return Admission(times_of, horizon) if any(query.has_noise for query in self.queries) else None
+        return Admission(times_of, horizon)
 
     def turn(self) -> None:
         """Reads what has come, and publishes what is then complete."""
