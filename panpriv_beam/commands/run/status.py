@@ -18,7 +18,7 @@ from panpriv_beam.windowing.windows import SECOND, iso
 _LOG_SECONDS, _HELD_SECONDS = 10, 3
 _LATE = (
     "Warning: Events are arriving after their windows have closed, so those windows' counts are low. Raise "
-    "window.allowed_lateness; to count history, read it as a batch."
+    "window.allowed_lateness; on Kafka, to count history, read it with input.kafka.until."
 )
 _WARNINGS = {"late_events": _LATE} | {
     f"skipped_{fault.cause}": f"Warning: Messages are being skipped, so their windows' sums are off. {fault.advice}"
