@@ -8,7 +8,6 @@ from panpriv_beam import storage
 from panpriv_beam.connectors.base import Say
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.running.local.open_windows import OpenWindows
-from panpriv_beam.running.starting import say_where_it_starts
 from panpriv_beam.running.state_dir import Acknowledged, StateDir
 
 
@@ -44,7 +43,5 @@ def withhold(queries: list[OpenWindows], state: StateDir | None, now: int, say: 
                 query.close_up_to(windows["closed"])
     for query in unknown:
         query.begin_at(now)
-    if unknown:
-        say_where_it_starts([now], "", say)
-    else:
+    if state:
         say("There is no state to resume from. Windows whose messages the last run acknowledged are withheld.")

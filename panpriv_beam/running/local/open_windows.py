@@ -130,6 +130,11 @@ class OpenWindows:
         """Withholds the windows that began before this time."""
         self.coverage = dataclasses.replace(self.coverage, complete_from=latest([self.coverage.complete_from, moment]))
 
+    def withheld_until(self) -> int | None:
+        """`Coverage.complete_from`, while some window before it is still to close, and so to be named."""
+        is_to_come = self.closed is None or self.coverage.began_too_early(self.closed + 1)
+        return self.coverage.complete_from if is_to_come else None
+
     def undo_the_future(self, now: int) -> bool:
         """Takes back what a clock that was ahead has decided. The events that it cost were all sent by now."""
         present = self._windows.pane_at(now)

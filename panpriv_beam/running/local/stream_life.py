@@ -134,6 +134,10 @@ class _Life:
             acknowledged.withhold(self._queries, state, self._clock.now(), say)
         if not stream.can_read_again:
             self._acknowledged = acknowledged.windows_of(self._queries)
+        if (resumed or not stream.can_read_again) and (
+            until := latest(each.withheld_until() for each in self._queries)
+        ):
+            say(f"Windows that began before {iso(until)} are withheld, unless they were published.")
 
         lease = notes.lease if notes else None
         for side, backlog in enumerate(backlogs):
