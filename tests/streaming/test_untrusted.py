@@ -35,11 +35,14 @@ def test_a_clock_that_jumps_closes_nothing_early_and_skips_nothing(here):
 
 
 def test_a_clock_that_is_always_fast_is_held_to_the_messages(here):
-    here.with_its_own_clock().set(7)
+    (clock := here.with_its_own_clock()).set(7)
     here.keep_sending()
     first = here.next_window()
     run = here.start(here.job(True, {"offsets": "earliest"}))
-    here.wait_past(time.time() + 6, run)
+    here.wait_past(time.time() + 4, run)
+    with clock.moved(HOUR):
+        time.sleep(5)
+    here.wait_past(time.time() + 2, run)
     assert here.assert_all_published_or_named(first, run) == set()
     here.said(run, "clock is ahead of the newest messages")
 
