@@ -22,7 +22,7 @@ from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.jobs.job import load_job
 from panpriv_beam.parsing import avro_messages
 from panpriv_beam.publishing.record import Record
-from panpriv_beam.running.local import acknowledged, closing, stream_life
+from panpriv_beam.running.local import acknowledged, closing, stream, stream_life
 from panpriv_beam.running.local.arrivals import Arrivals
 from panpriv_beam.running.local.open_windows import OpenWindows
 from panpriv_beam.running.local.stream import Stream
@@ -135,6 +135,8 @@ def surroundings(world, operator):
         patch.setattr("os.fsync", lambda _: None)
         patch.setattr(requests, "get", world.ask_the_registry)
         patch.setattr(avro_messages, "time", world)
+        if world.is_short_of_memory:
+            patch.setattr(stream, "MOST_BYTES", 1)
         patch.setattr(pubsub_source, "Subscription", lambda *_: world.service)
         yield
 
@@ -240,7 +242,7 @@ SEAL, TABLE, WRONG = "noise and a seal", "a table of Avro", "a wrong count"
 PLANTED = {
     "a checkpoint has offsets past the open windows": (
         *(Logs, "noise and no secret", WRONG),
-        (Stream, "needed_positions", lambda stream: stream.positions),
+        (Stream, "needed_positions", lambda loop: loop.positions),
     ),
     "a gap is overlooked": (Logs, TABLE, WRONG, (Coverage, "why_incomplete", nothing)),
     "a withheld window is not named": (

@@ -56,6 +56,7 @@ class World(Clock):
         self._steps_to_live = None
         self._is_avro, self._schema_number, self._unshipped = is_avro, 1, []
         self._error = self.chance.choice([7, 7, -7]) * SECOND if "wrong clock" in self.accidents else 0
+        self.is_short_of_memory = random.Random(f"memory {seed}").random() < 0.3
         self._jump = self.chance.choice([600 * SECOND, 3600 * SECOND, -2 * DAY])
 
     def now(self):

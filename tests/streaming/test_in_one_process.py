@@ -71,7 +71,7 @@ def test_a_backlog_too_large_for_memory_is_read_in_passes(here):
     for second in [*range(0, 90, 2), *range(89, 0, -2)]:
         here.send(["tick"] * (second + 1), first + second)
     (here.folder / "job.yaml").write_text(json.dumps(here.job(True, {"offsets": "earliest"})))
-    program = "from panpriv_beam.running.local import stream_life as life; life.MOST_BYTES = 100_000\n"
+    program = "from panpriv_beam.running.local import stream; stream.MOST_BYTES = 300\n"
     command = [sys.executable, "-c", program + "from panpriv_beam.cli import command; command()", "run", "job.yaml"]
     with servers.running(command, here.folder / "run.log", folder=here.folder) as run:
         here.wait(lambda: len(here.published()) == 45, "every window", run)

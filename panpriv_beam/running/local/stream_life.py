@@ -1,4 +1,4 @@
-"""The life of a local stream: how it starts or resumes, when it takes a checkpoint, and how it stops."""
+"""The life of a local stream: how it starts or resumes, recovers from a loss, and stops."""
 
 import contextlib
 import signal
@@ -14,20 +14,19 @@ from panpriv_beam.errors import Unreachable
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.running import enforcing, preparing, state_dir
 from panpriv_beam.running.local import acknowledged
-from panpriv_beam.running.local.checkpoint import NAME, Checkpoint, Reading
+from panpriv_beam.running.local.checkpoint import NAME, Reading
+from panpriv_beam.running.local.checkpointing import Checkpointer
 from panpriv_beam.running.local.closing import RETRY_SECONDS, Stopped
 from panpriv_beam.running.local.stream import Stream
 from panpriv_beam.running.recorded import Recorded
 from panpriv_beam.running.starting import plan_start, send_again
-from panpriv_beam.running.state_dir import Acknowledged, StateDir, StreamNotes
+from panpriv_beam.running.state_dir import StateDir, StreamNotes
 from panpriv_beam.running.status import Screen
-from panpriv_beam.windowing.windows import EARLIEST, SECOND, iso, latest
+from panpriv_beam.windowing.windows import EARLIEST, iso, latest
 
 SKIPS_SHOW = "A window is withheld if many of its messages were skipped or lack a field, which a missing row shows."
 
-_CHECKPOINT_SECONDS, _STATUS_SECONDS = 5.0, 0.5
-_CHECKPOINT_SHARE = 0.05  # Of the time. A large state is stored less often.
-_MOST_LATE_WINDOWS = 1000
+_STATUS_SECONDS = 0.5
 
 
 def run_local_stream(job: Job, screen: Screen, clock: Clock = HOST, stop: threading.Event | None = None) -> None:
@@ -62,16 +61,11 @@ class _Life:
         self._stream = Stream(job, preparing.publishers(job, None, state), clock, screen, stop.is_set)
         self._queries = self._stream.queries
         self._sources = self._stream.sources
-        reading = [[source.topics for source in self._sources], list(job.plan_of)]
-        settings = state_dir.digest([state_dir.settings_of_state(job), reading])
-        self.checkpoint: Checkpoint | None = None
-        if state and (job.seal or self._stream.can_read_again):
-            self.checkpoint = Checkpoint(storage.join(state.checkpoints, NAME), job.seal, settings)
-        elif state:
+        self._checkpointer = Checkpointer(job, state, self._stream, clock)
+        self.checkpoint = self._checkpointer.checkpoint
+        if state and not self.checkpoint:
             screen.say("Warning: With no secret no state is kept, so a restart withholds the open windows.")
-        self._next_checkpoint = 0.0
         self._has_recovered = False
-        self._acknowledged: dict[str, Acknowledged] = {}
 
     def run(self) -> None:
         stream, next_status = self._stream, 0.0
@@ -81,12 +75,12 @@ class _Life:
                 stream.turn()
                 if any(source.is_lost for source in self._sources):
                     self._recover()
-                if self._clock.monotonic() >= self._next_checkpoint:
-                    self._take_checkpoint()
+                if self._checkpointer.is_due:
+                    self._checkpointer.take()
                 if self._clock.monotonic() >= next_status:
                     next_status = self._clock.monotonic() + _STATUS_SECONDS
                     self._screen.show(stream.status())
-            self._take_checkpoint()
+            self._checkpointer.take()
         preparing.write_guarantee(self._job, self._state)
 
     def _start(self) -> None:
@@ -132,8 +126,6 @@ class _Life:
             say("Resuming from the checkpoint in state_dir.")
         elif not stream.can_read_again:
             acknowledged.withhold(self._queries, state, self._clock.now(), say)
-        if not stream.can_read_again:
-            self._acknowledged = acknowledged.windows_of(self._queries)
         if (resumed or not stream.can_read_again) and (
             until := latest(each.withheld_until() for each in self._queries)
         ):
@@ -156,7 +148,7 @@ class _Life:
             if not is_resuming:
                 storage.remove(storage.join(state.checkpoints, NAME))
         self._stream.closer.sent = send_again(self._job, state, self._stream.closer.send)
-        self._note(state)
+        self._checkpointer.note_as_acknowledged(state)
         with storage.naming(state.checkpoints):
             for name in found - {NAME}:
                 storage.remove(storage.join(state.checkpoints, name))
@@ -181,54 +173,7 @@ class _Life:
             for reason, end in {gap.reason: gap.end for gap in sorted(gaps, key=lambda gap: gap.end or 0)}.items():
                 self._screen.say(f"Warning: Windows that began before {iso(end or 0)} are withheld, because {reason}.")
         stream.go_back([each.positions for each in recoveries], [each.topic_ids for each in recoveries])
-        self._take_checkpoint()
-
-    def _take_checkpoint(self) -> None:
-        """Of an input that cannot be read again, it must hold every open window. Until it can, the last one stands."""
-        stream, began = self._stream, self._clock.monotonic()
-        stream.end_bundle()
-        is_ready = stream.can_read_again or not self.checkpoint or all(query.is_all_stored for query in self._queries)
-        if state := self._state:
-            stream.patiently("state_dir", lambda: self._store(state, is_ready))
-        for source in self._sources:
-            source.lease_is_stored()
-            if is_ready:
-                source.commit()
-        self._next_checkpoint = began + max(_CHECKPOINT_SECONDS, (self._clock.monotonic() - began) / _CHECKPOINT_SHARE)
-
-    def _store(self, state: StateDir, is_ready: bool) -> None:
-        stream, checkpoint = self._stream, self.checkpoint
-        # With new topic IDs in the notes, offsets of the old topics must not be left for a restart to find.
-        if checkpoint and state.stream and state.stream.topic_ids != self._topic_ids():
-            with storage.naming(checkpoint.path):
-                storage.remove(checkpoint.path)
-        self._note(state)
-        if checkpoint and is_ready:
-            positions = stream.positions if self._job.seal else stream.needed_positions()
-            checkpoint.write(self._queries, Reading(positions, [source.notes() for source in self._sources]))
-            stream.last_checkpoint = self._clock.now() / SECOND
-        if is_ready and not stream.can_read_again:
-            self._acknowledged = acknowledged.windows_of(self._queries)
-            self._note(state)
-
-    def _topic_ids(self) -> dict[str, str]:
-        return {topic: identifier for each in self._sources for topic, identifier in each.topic_ids.items()}
-
-    def _note(self, state: StateDir) -> None:
-        """What a later run needs if it has no checkpoint, on either engine."""
-        by_name = {name: query for query in self._queries for name in query.plan.given}
-        notes = StreamNotes(
-            state_dir.settings_of_state(self._job),
-            state_dir.stream_name(self._job),
-            waits_for_checkpoint=False,
-            whole_from={name: latest([each.coverage.complete_from, each.lost_until]) for name, each in by_name.items()},
-            topic_ids=self._topic_ids(),
-            sent=dict(self._stream.closer.sent),
-            late={name: sorted(each.named_late)[-_MOST_LATE_WINDOWS:] for name, each in by_name.items()},
-            acknowledged=self._acknowledged,
-            lease=max(source.lease for source in self._sources),
-        )
-        state.note(notes)
+        self._checkpointer.take()
 
 
 def _resuming(side: int, backlog: Backlog, notes: StreamNotes | None, resumed: Reading | None) -> Opening | None:
