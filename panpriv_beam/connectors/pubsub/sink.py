@@ -1,14 +1,13 @@
 """A Pub/Sub topic as a job's output. A message has no key."""
 
 import contextlib
-import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from panpriv_beam.connectors.base import Runner
 from panpriv_beam.connectors.estimates_file import Row
 from panpriv_beam.connectors.pubsub import client
-from panpriv_beam.connectors.sink import MessageSink
+from panpriv_beam.connectors.sink import MessageSink, as_message
 from panpriv_beam.errors import PanprivError, Unreachable
 from panpriv_beam.sections import Section, Text
 
@@ -27,17 +26,10 @@ class PubSubSink(MessageSink):
         self._client: Any = None
 
     def write_rows(self, rows: Sequence[Row]) -> None:
-        self.write_letters([json.dumps(row).encode() for row in rows])
+        self._publish([value for _, value in map(as_message, rows)])
 
     def write_letters(self, letters: Sequence[bytes]) -> None:
-        for some in _requests(letters):
-            messages = [{"data": data} for data in some]
-            with client.asking(self._topic, "topics.publish"):
-                answer = self._connected().publish(
-                    topic=self._topic, messages=messages, retry=None, timeout=client.SECONDS
-                )
-            if len(answer.message_ids) != len(some):
-                raise Unreachable(f"Pub/Sub took only some of the messages for {self._topic}.")
+        self._publish(letters)
 
     def check(self) -> None:
         """A job that may publish to a topic need not be allowed to look at it."""
@@ -57,6 +49,16 @@ class PubSubSink(MessageSink):
 
         values = pairs | f"{label}Values" >> beam.Values().with_output_types(bytes)
         _ = values | label >> client.pubsub_transform("WriteToPubSub", self._topic)
+
+    def _publish(self, values: Sequence[bytes]) -> None:
+        for some in _requests(values):
+            messages = [{"data": data} for data in some]
+            with client.asking(self._topic, "topics.publish"):
+                answer = self._connected().publish(
+                    topic=self._topic, messages=messages, retry=None, timeout=client.SECONDS
+                )
+            if len(answer.message_ids) != len(some):
+                raise Unreachable(f"Pub/Sub took only some of the messages for {self._topic}.")
 
     def _connected(self) -> Any:
         client.check_name(self._topic, "topics")

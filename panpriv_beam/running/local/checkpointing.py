@@ -66,7 +66,7 @@ class Checkpointer:
             positions = stream.positions if self._job.seal else stream.needed_positions()
             checkpoint.write(self._queries, Reading(positions, [source.notes() for source in self._sources]))
             stream.last_checkpoint = self._clock.now() / SECOND
-        if is_ready:
+        if is_ready and not stream.can_read_again:
             self.note_as_acknowledged(state)
 
     def _topic_ids(self) -> dict[str, str]:

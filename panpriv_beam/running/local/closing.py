@@ -20,9 +20,8 @@ from panpriv_beam.running.status import Screen, Status
 from panpriv_beam.windowing.coverage import SKIPPED
 
 RETRY_SECONDS = 1.0
-_TURN_SECONDS = (
-    1.0  # A backlog's windows close in turns, between which the stream reads, shows its status, and can stop.
-)
+_TURN_SECONDS = 1.0
+"""A backlog's windows close in turns, between which the stream reads, shows its status, and can stop."""
 _SKIPPED_ADVICE = (
     "If events may lack a field, list it in input.optional_fields. If bad messages are expected, set "
     "input.on_bad_row: skip."

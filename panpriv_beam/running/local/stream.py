@@ -143,7 +143,10 @@ class Stream:
 
     def _begin_bundle(self) -> None:
         self._sums = [
-            [BundleSums(each.store.sharding, CleanColumns(at), side, False) for at, each in enumerate(self.queries)]
+            [
+                BundleSums(each.store.sharding, CleanColumns(at), side, is_cut=False)
+                for at, each in enumerate(self.queries)
+            ]
             for side in range(len(self._decoders))
         ]
         self._bundle_from = []
@@ -182,13 +185,15 @@ class Stream:
             self._screen.say(f"Warning: Windows close by the earliest clock, since {self._doubt}. Check its time.")
         if self._clock.is_confirmed:
             soon = self._clock.latest() + 5 * SECOND
-            if True in [query.undo_the_future(soon) for query in self.queries]:
+            are_undone = [query.undo_the_future(soon) for query in self.queries]
+            if any(are_undone):
                 self._screen.say(f"A clock was ahead. Windows that began before {iso(soon)} are withheld, and no more.")
 
     def _close(self, complete_until: int) -> None:
         self._withhold_the_first_windows()
         pairs = zip(self.queries, self._publishers, strict=True)
-        if False in [self.closer.close(query, publisher, complete_until, self.positions) for query, publisher in pairs]:
+        are_done = [self.closer.close(query, publisher, complete_until, self.positions) for query, publisher in pairs]
+        if not all(are_done):
             self.go_back(self.needed_positions())
 
     def _withhold_the_first_windows(self) -> None:
