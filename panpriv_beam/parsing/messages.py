@@ -1,6 +1,7 @@
 """From a batch of messages to events. A bad message is left out by its cause, and never stops a job by itself."""
 
 import base64
+import copy
 import json
 from collections.abc import Sequence
 from typing import NamedTuple, TypeGuard
@@ -39,6 +40,12 @@ class MessageDecoder:
         self._format: JsonColumns | AvroColumns = JsonColumns(self._columns + cleaner.operations, parsing.decimal)
         if parsing.avro:
             self._format = AvroColumns(parsing.avro, self._columns + cleaner.operations, parsing.decimal)
+
+    def uncounted(self) -> "MessageDecoder":
+        """For a first look at a live stream's messages. It shares the schemas, but no counts."""
+        other = copy.copy(self)
+        other._cleaner = Cleaner(self._cleaner.parsing, self._cleaner.queries, is_live=True)
+        return other
 
     def decode(
         self,

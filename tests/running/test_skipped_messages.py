@@ -6,9 +6,14 @@ import random
 import numpy as np
 import pytest
 
+from panpriv_beam.clock import HOST
+from panpriv_beam.connectors.checked_clock import CheckedClock
+from panpriv_beam.connectors.stream_source import Messages
 from panpriv_beam.jobs.job import load_job
 from panpriv_beam.parsing.messages import MessageDecoder
+from panpriv_beam.parsing.values.marks import WITHOUT
 from panpriv_beam.running.local.arrivals import Arrivals
+from panpriv_beam.running.local.stream import Stream
 from panpriv_beam.windowing.windows import SECOND
 
 START = 1_709_546_400
@@ -71,3 +76,16 @@ def test_the_job_can_say_what_is_to_be_expected():
 
     assert withheld([as_it_is, renamed("user")], optional_fields="user") == [False, False]
     assert withheld([as_it_is, junk(0.3), junk(0.6)], on_bad_row="skip") == [False, False, True]
+
+
+def test_a_look_at_a_messages_time_does_not_count_it():
+    statistics = {"items": {"type": "cropped_sum", "epsilon": 1, "cap": 5, "expected": 100}}
+    source = {"pubsub": {"subscription": "projects/p/subscriptions/s"}}
+    fields = {"id": "user", "amount": "items"}
+    job = load_job({"input": source, "fields": fields, "window": {"size": "1m"}, "statistics": statistics})
+    stream = Stream(job, [], CheckedClock(HOST), None, lambda: False)
+    messages = Messages([b'{"user": 1}'] * 7, np.full(7, START * SECOND))
+    stream.admission(0).times_of(messages)
+    stream._take(0, messages)
+    stream.end_bundle()
+    assert stream._counts[WITHOUT + "items"] == 7

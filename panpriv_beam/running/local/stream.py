@@ -75,8 +75,10 @@ class Stream:
         ]
 
     def admission(self, side: int) -> Admission:
+        decoder = self._decoders[side].uncounted()
+
         def times_of(messages: Messages) -> np.ndarray:
-            return np.asarray(np.min([marks.times for marks in self._decoded(side, messages).marks], axis=0))
+            return np.asarray(np.min([marks.times for marks in self._decoded(decoder, messages).marks], axis=0))
 
         def horizon(complete_until: int | None) -> int:
             return min(query.horizon(complete_until or self._clock.now()) for query in self.queries)
@@ -156,13 +158,13 @@ class Stream:
     def _complete_until(self) -> int | None:
         return min((source.complete_until or 0 for source in self.sources), default=0) or None
 
-    def _decoded(self, side: int, messages: Messages) -> Decoded:
-        decode, now = self._decoders[side].decode, self._clock.latest()
+    def _decoded(self, decoder: MessageDecoder, messages: Messages) -> Decoded:
+        now = self._clock.latest()
         values, times, _, attributes = messages
-        return self.patiently("schema registry", lambda: decode(values, times, attributes, now))
+        return self.patiently("schema registry", lambda: decoder.decode(values, times, attributes, now))
 
     def _take(self, side: int, messages: Messages) -> None:
-        events, dropped, marks = self._decoded(side, messages)
+        events, dropped, marks = self._decoded(self._decoders[side], messages)
         self._is_read_again |= not messages.is_first_reading
         if messages.is_first_reading:
             self._counts["messages"] += len(messages.values)
