@@ -12,13 +12,14 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from panpriv_beam import stopping
 from panpriv_beam.errors import PanprivError, RunnerError
 from panpriv_beam.version import VERSION
 
 
 def command() -> NoReturn:
     """The program: `main`, with SIGTERM taken as Ctrl-C."""
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in stopping.SIGNALS:
         signal.signal(number, signal.default_int_handler)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads spin as NumPy loads, and no step needs them.
     gc.set_threshold(50_000)  # Otherwise loading the libraries sets off collection after collection.
@@ -41,7 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     arguments.beam_options = rest
     try:
-        return int(arguments.command(arguments))
+        with stopping.Interrupts().at_once():
+            return int(arguments.command(arguments))
     except PanprivError as error:
         print(f"panpriv: {error}", file=sys.stderr)
         return 2

@@ -12,9 +12,9 @@ import pytest
 import panpriv_beam as pp
 
 LAYERS = [
-    *("version", "limits", "clock", "errors", "checks", "variables", "sections", "storage", "privacy", "events"),
-    *("cells", "mechanisms", "tables", "sketches", "compat", "statistics", "windowing", "aggregation", "publishing"),
-    *("transforms", "parsing", "connectors", "jobs", "running", "library", "commands", "cli", "__main__"),
+    *("version", "limits", "clock", "stopping", "errors", "checks", "variables", "sections", "storage", "privacy"),
+    *("events", "cells", "mechanisms", "tables", "sketches", "compat", "statistics", "windowing", "aggregation"),
+    *("publishing", "transforms", "parsing", "connectors", "jobs", "running", "library", "commands", "cli", "__main__"),
 ]
 PRIVACY_CORE = LAYERS[LAYERS.index("privacy") : LAYERS.index("transforms")]
 SERVICES = ("files", "kafka", "pubsub", "bigquery")

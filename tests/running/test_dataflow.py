@@ -3,6 +3,7 @@
 import datetime as dt
 import json
 import logging
+import signal
 import threading
 import time
 import uuid
@@ -20,6 +21,7 @@ from google.cloud import dataflow
 from panpriv_beam import storage
 from panpriv_beam.connectors.bigquery.sink import report_rejected
 from panpriv_beam.running.beam import watch
+from panpriv_beam.running.status import Status
 
 OPTIONS = ["--runner=DataflowRunner", "--project=p", "--region=r", "--temp_location=gs://b/t", "--no_auth"]
 
@@ -51,7 +53,6 @@ def run(panpriv, offline, monkeypatch):
     monkeypatch.setattr(GoogleCloudOptions, "validate", lambda *_: [])  # It would ask Google about the bucket.
     quick = SimpleNamespace(sleep=lambda _: time.sleep(0.001), time=time.time)
     monkeypatch.setattr(dataflow_runner, "time", quick)
-    monkeypatch.setattr(watch, "time", quick)
     monkeypatch.setattr(watch, "POLL_SECONDS", 0.01)
 
     def until(last_state, *options, status=0):
@@ -96,6 +97,34 @@ def test_leaving_does_not_cancel_the_job(run, panpriv, monkeypatch, options):
     monkeypatch.setattr(watch.Watch, "_status", interrupt)
     assert run("RUNNING", *options).changes == []
     assert "gcloud dataflow jobs drain the-job --region=r" in panpriv.err
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("step", ["_status", "_keep_house"])
+@pytest.mark.parametrize("error", [None, SystemError], ids=["swallowed", "wrapped"])
+def test_a_signal_stops_the_watch_whatever_a_client_makes_of_it(run, panpriv, monkeypatch, number, step, error):
+    def client(_):
+        try:
+            signal.raise_signal(number)
+        except KeyboardInterrupt:
+            if error:
+                raise error from None
+        return Status("running")
+
+    monkeypatch.setattr(watch.Watch, step, client)
+    assert run("RUNNING").changes == []
+    assert "The job runs on" in panpriv.err
+
+
+def test_an_error_that_a_signal_caused_is_no_failure(panpriv, monkeypatch):
+    def client():
+        try:
+            signal.raise_signal(signal.SIGTERM)
+        except KeyboardInterrupt:
+            raise SystemError from None
+
+    monkeypatch.setattr("panpriv_beam.privacy.secret.new_secret", client)
+    panpriv("secret", status=130)
 
 
 def test_a_row_that_bigquery_rejects_is_reported(caplog):

@@ -11,6 +11,7 @@ from panpriv_beam.running.beam.failures import plain_errors
 from panpriv_beam.running.beam.flink import FlinkJob
 from panpriv_beam.running.beam.launch import Launch
 from panpriv_beam.running.beam.pipeline import batch_pipeline
+from panpriv_beam.stopping import Interrupts
 from panpriv_beam.transforms.metrics import counts_of
 
 
@@ -27,7 +28,8 @@ def run_batch(run: BatchRun, launch: Launch, progress: str | None = None) -> Cou
 
 def _finish(result: Any, launch: Launch) -> Counter[str]:
     try:
-        state = result.wait_until_finish()
+        with Interrupts().at_once():
+            state = result.wait_until_finish()
     except KeyboardInterrupt:
         with contextlib.suppress(Exception):
             _cancel(result, launch)

@@ -5,10 +5,8 @@ import contextlib
 import io
 import logging
 import re
-import signal
 import sys
 import threading
-import time
 from collections import Counter
 from typing import Any
 
@@ -18,6 +16,7 @@ from panpriv_beam.errors import RunnerError, Unreachable
 from panpriv_beam.running.beam.resuming import Prepared
 from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.running.status import Screen, Status
+from panpriv_beam.stopping import Interrupts
 from panpriv_beam.transforms import metrics
 
 POLL_SECONDS = 2.0
@@ -35,17 +34,17 @@ class Watch:
         self._result: Any = None
         self._error: Exception | None = None
         self._ended = threading.Event()
+        self._interrupts = Interrupts()
         self._earlier_runs = state.runs() if state else set()
         self._holding: list[tuple[str, str]] = []
 
     def run(self, pipeline: beam.Pipeline, detach: bool) -> None:
-        on_interrupt = signal.getsignal(signal.SIGINT)
         try:
-            self._result = pipeline.run()
-            if signal.getsignal(signal.SIGINT) != on_interrupt:  # Beam's own would kill its cluster under the workers.
-                signal.signal(signal.SIGINT, on_interrupt)
-            threading.Thread(target=self._wait, daemon=True).start()
-            self._follow(detach)
+            with self._interrupts.at_once():  # Beam sets a handler, which would kill its cluster under the workers.
+                self._result = pipeline.run()
+            with self._interrupts.deferred():
+                threading.Thread(target=self._wait, daemon=True).start()
+                self._follow(detach)
         except KeyboardInterrupt:
             self._stop()
 
@@ -60,7 +59,7 @@ class Watch:
         if detach:
             self._leave_running()
             return
-        while not self._ended.wait(POLL_SECONDS):
+        while not self._ends_within(POLL_SECONDS):
             self._keep_house()
             self._screen.show(self._status())
         state = self._result.state
@@ -68,6 +67,11 @@ class Watch:
         if state not in _DELIBERATE and not was_cancelled:
             raise self._error or RunnerError(f"The pipeline ended in the state {state}. See the runner's log.")
         self._screen.say(f"The job has ended: {'CANCELLED' if was_cancelled else state}.")
+
+    def _ends_within(self, seconds: float) -> bool:
+        has_ended = self._ended.wait(seconds)
+        self._interrupts.sleep(0)
+        return has_ended
 
     def _keep_house(self) -> None:
         self._remove_earlier_checkpoints()
@@ -94,7 +98,7 @@ class Watch:
         counts = Counter()
         with contextlib.suppress(Exception):  # A status is not worth ending the command for.
             counts = metrics.counts_of(self._result)
-        time.sleep(10)
+        self._interrupts.sleep(5 * POLL_SECONDS)  # Dataflow has a quota on requests.
         return Status("running", counts)
 
     def _stop(self) -> None:

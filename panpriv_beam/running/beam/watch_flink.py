@@ -34,8 +34,9 @@ class FlinkWatch(Watch):
     def attach(self, identifier: str) -> None:
         self._job = FlinkJob(self._cluster, identifier)
         try:
-            self._restarts = self._job.restarts()
-            self._follow(detach=False)
+            with self._interrupts.deferred():
+                self._restarts = self._job.restarts()
+                self._follow(detach=False)
         except KeyboardInterrupt:
             self._stop()
 
@@ -76,7 +77,7 @@ class FlinkWatch(Watch):
             except ClusterError:
                 self._bear_silence(job, time.monotonic() - answered)
                 self._screen.show(Status("not answering"))
-            time.sleep(POLL_SECONDS if is_checked else 0.2)
+            self._interrupts.sleep(POLL_SECONDS if is_checked else 0.2)
 
     def _bear_silence(self, job: FlinkJob, seconds: float) -> None:
         """The cluster may be lost, so a new copy of the job may start. The record keeps a window from coming twice."""
@@ -107,7 +108,7 @@ class FlinkWatch(Watch):
                 return FlinkJob(self._cluster, new.pop())
             if gave_up:
                 return None
-            time.sleep(0.2)
+            self._interrupts.sleep(0.2)
 
     def _look_at_restarts(self, job: FlinkJob, detach: bool) -> None:
         restarts = job.restarts()

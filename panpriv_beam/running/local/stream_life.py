@@ -1,11 +1,9 @@
 """The life of a local stream: how it starts or resumes, recovers from a loss, and stops."""
 
 import contextlib
-import signal
 import threading
-from collections.abc import Iterator
 
-from panpriv_beam import storage
+from panpriv_beam import stopping, storage
 from panpriv_beam.clock import HOST, Clock
 from panpriv_beam.connectors.backlog import Backlog
 from panpriv_beam.connectors.checked_clock import CheckedClock
@@ -70,7 +68,8 @@ class _Life:
     def run(self) -> None:
         stream, next_status = self._stream, 0.0
         self._start()
-        with _stopping_on_signals(self._stop):
+        # An interrupt at any moment could part the state from its offsets, so the loop ends its turn first.
+        with stopping.on_signals(self._stop.set):
             while not self._stop.is_set():
                 stream.turn()
                 if any(source.is_lost for source in self._sources):
@@ -182,15 +181,3 @@ def _resuming(side: int, backlog: Backlog, notes: StreamNotes | None, resumed: R
     topic_ids = {topic: notes.topic_ids.get(topic, "") for topic in backlog.topic_ids}
     may_have_gaps = bool(backlog.gaps(notes.topic_ids, {}))
     return Opening(resumed.positions[side], topic_ids, may_have_gaps, resumed.notes[side] if resumed.notes else None)
-
-
-@contextlib.contextmanager
-def _stopping_on_signals(stop: threading.Event) -> Iterator[None]:
-    """An interrupt at any moment could part the state from its offsets, so the loop ends its turn first."""
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    earlier = {number: signal.signal(number, lambda *_: stop.set()) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
