@@ -85,7 +85,11 @@ def _parser() -> argparse.ArgumentParser:
         init.add_argument(f"--{role}", metavar="F", help=f"the column that holds {meaning}")
     init.add_argument("--window", metavar="SIZE", help="such as 1h, 1d (the default) or 1mo")
     init.add_argument("-o", "--output", metavar="JOB", default="job.yaml")
-    init.add_argument("--protection", choices=("seal", "noise", "both"), help="of the stored state")
+    init.add_argument(
+        "--protection",
+        choices=("seal", "noise", "both"),
+        help="of the stored state; the default, seal, is not pan-private",
+    )
     init.add_argument(
         "--set", metavar="NAME=VALUE", dest="settings", action="append", default=[], help="a setting of input"
     )

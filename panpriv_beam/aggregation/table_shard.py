@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from panpriv_beam.aggregation import bounding
+from panpriv_beam.aggregation.bounding import CLAMPED, IDS, ROWS, WITH_MORE_KEYS
 from panpriv_beam.aggregation.message import UNCUT, Message
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.aggregation.result import Result, Saving, item_rows
@@ -30,8 +32,6 @@ from panpriv_beam.tables.steps import Increases
 from panpriv_beam.tables.table import Bound, GrowingTable, Table, joined, starts_of
 
 TABLE_SHARDS = 8
-IDS, WITH_MORE_KEYS, ROWS, CLAMPED = "table_ids|", "ids_with_more_keys|", "table_rows|", "totals_clamped|"
-"""Each stands before a statistic's name among the operator's counts."""
 _AS_IT_IS = Bound()  # Nothing is added to a finished shard.
 _HEAD = np.dtype([("settings", "S16"), ("seed", "<u8"), ("steps_done", "<i8")])
 
@@ -153,12 +153,19 @@ class TableShard(Shard):
         return self._increases[name].between(mechanism.step_before(position), position)
 
     def _count(self, name: str, table: Table, counts: Counter[str]) -> None:
+        mechanism = self.sharding.plan.statistics[name].table_mechanism
         is_new_id, increases = starts_of(table.ids), self._increases.get(name)
-        counts[IDS + name] += int(is_new_id.sum())
         with_more_keys = increases.ids_with_more_keys() if increases else int((is_new_id & table.more).sum())
+        clamped_off = mechanism.measure.clamped_off(table.totals)
+        counts[IDS + name] += int(is_new_id.sum())
         counts[WITH_MORE_KEYS + name] += with_more_keys
         counts[ROWS + name] += table.size
-        counts[CLAMPED + name] += self.sharding.plan.statistics[name].table_mechanism.measure.clamped(table.totals)
+        counts[CLAMPED + name] += int(np.count_nonzero(clamped_off))
+        most_lost = {
+            WITH_MORE_KEYS: with_more_keys * mechanism.measure.most_of_a_row,
+            CLAMPED: float(np.bincount(table.keys, clamped_off).max(initial=0)),
+        }
+        bounding.count_losses(counts, name, most_lost, mechanism.stderr, self.sharding.shards)
 
 
 def joined_tables(shards: Sequence[Any]) -> list[Table]:

@@ -24,6 +24,11 @@ def warnings_for(job: Job, stores_state: bool = True) -> list[str]:
             f"The windows overlap: an event is in {overlap:,} windows, so one event costs epsilon "
             f"{epsilon_per_event(job):.4g}, not {epsilon_per_window(job):.4g}. Lengthen period or lower epsilon."
         )
+    if job.budget and (moved := [name for name, each in job.guarantees.items() if each.neighbors == "replace"]):
+        warnings.append(
+            f"The budget's promise to a person does not cover {', '.join(moved)}: with neighbors: replace, adding or "
+            "removing one can show. Leave neighbors out, and give one total and not a range."
+        )
     if job.is_stream and job.seal is None and stores_state:
         warnings.append(TWO_CHECKPOINTS)
     if any(each.kafka and each.kafka.config.get("isolation.level") == "read_uncommitted" for each in job.spec.input):

@@ -15,6 +15,7 @@ from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.privacy.secret import Secret
+from panpriv_beam.publishing.budget_note import check_merge_fits
 from panpriv_beam.publishing.ledger import guarantee_record
 from panpriv_beam.publishing.merges import Merge, folders_of, merges_in, note_merge
 from panpriv_beam.sketches import byte_format
@@ -55,7 +56,7 @@ def merge_files(paths: Sequence[str], output: str | None, as_overlap: bool, secr
     spent = guarantee.epsilon + sum(each.guarantee.epsilon for each in earlier)
     cost = merged.statistic.guarantee.release_epsilon if is_new else 0.0
     if is_new:
-        _note(lineage, dataclasses.replace(guarantee, state_epsilon=0.0, release_epsilon=cost), paths)
+        _note(lineage, dataclasses.replace(guarantee.repeated(cost), state_epsilon=0.0), paths)
     if output:
         data = merged.to_bytes(seal if secrets or any_sealed else None)
         with storage.naming(output):
@@ -97,10 +98,13 @@ def show_merge(result: dict[str, Any]) -> None:
 
 
 def _note(lineage: Lineage, guarantee: Guarantee, paths: Sequence[str]) -> None:
+    """Raises if the budget of the job that saved them cannot pay. Nothing of the release has been shown yet."""
     start = min((span.start for span in lineage.spans), default=None)
     end = max((span.end for span in lineage.spans), default=None)
+    merge = Merge(sorted(lineage.marks), start, end, guarantee)
+    check_merge_fits(merge.release(), folders_of(paths))
     try:
-        note_merge(Merge(sorted(lineage.marks), start, end, guarantee), folders_of(paths))
+        note_merge(merge, folders_of(paths))
     except OSError:
         console(stderr=True).print(
             "Warning: No note of this release can be written beside the sketches, so no ledger counts it."

@@ -58,14 +58,17 @@ def identity(row: Row) -> str:
 
 
 def in_order(rows: Iterable[Row], plans: Mapping[str, Plan]) -> list[Row]:
-    """By statistic, window and key, as the job lists them or else sorted. Items keep their order."""
+    """By statistic, window and key, as the job lists them or else sorted. Items keep their order.
+
+    Statistics that the job no longer has come last.
+    """
     names = {name: at for at, name in enumerate(plans)}
     keys = {name: {key: at for at, key in enumerate(plan.keys or ())} for name, plan in plans.items()}
 
     def rank(row: Row) -> tuple[Any, ...]:
         name = row["statistic"]
         start, end = ((row[edge] or "").rstrip("Z") for edge in TIMES)
-        return names[name], start, end, keys[name].get(row["key"], 0), row["key"] or ""
+        return names.get(name, len(names)), name, start, end, keys.get(name, {}).get(row["key"], 0), row["key"] or ""
 
     return sorted(rows, key=rank)
 

@@ -17,6 +17,16 @@ class Window(NamedTuple):
     rows: list[Row]
 
 
+class Published(NamedTuple):
+    """What an earlier run with a `state_dir` left in the output."""
+
+    releases: dict[str, int]
+    """How many of each statistic its guarantee counts."""
+    rows: list[Row]
+    """Of a stream's last window, if that was written after the guarantee."""
+    last_end: str | None
+
+
 class Sink(Connector):
     """A subclass needs only `write_rows` to serve every engine.
 
@@ -43,6 +53,10 @@ class Sink(Connector):
 
     def write_guarantee(self, guarantee: bytes) -> None:
         """Of a stream, if there is a place for it."""
+
+    def published(self) -> Published | None:
+        """If it can be read back. A run with no `state_dir` is no evidence, since a job may be given one later."""
+        return None
 
     def write_letters(self, letters: Sequence[bytes]) -> None:
         """Only for a sink that `dead_letter` can name. Each is JSON that holds a raw message, so it is not private."""

@@ -64,7 +64,7 @@ def read(path: Path) -> Any:
         if curly := re.search(r"(?m)^[^#\n]*?(?:[:,-] |\[)[“”‘’„]", text):
             raise PanprivError(f"Line {text.count(chr(10), 0, curly.end()) + 1} has curly quotes. Use straight ones.")
         text = re.sub(r"(?m)^secret: *\[.*|\bregistry_auth: .*", _with_quoted_variables, text)
-        return yaml.load(io.StringIO(text), _TextLoader)
+        return parsed(text)
     except OSError as error:
         raise PanprivError(f"It cannot be read: {error.strerror}.") from None
     except UnicodeError:
@@ -75,6 +75,10 @@ def read(path: Path) -> Any:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "a control character")
         where = f" at line {mark.line + 1}, column {mark.column + 1}" if mark else ""
         raise PanprivError(f"It is not valid YAML{where}: {problem}. Indent with spaces; quote odd text.") from None
+
+
+def parsed(text: str) -> Any:
+    return yaml.load(io.StringIO(text), _TextLoader)
 
 
 def _with_quoted_variables(line: re.Match[str]) -> str:

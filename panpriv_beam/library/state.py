@@ -16,7 +16,7 @@ from panpriv_beam import storage
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.library.elements import ELEMENTS, JobCleaner
-from panpriv_beam.running import enforcing, preparing, state_dir
+from panpriv_beam.running import preparing, state_dir
 from panpriv_beam.running.batch_run import BatchRun
 from panpriv_beam.running.beam import dataflow, resuming
 from panpriv_beam.running.beam.job_steps import JobSteps, coverages_of
@@ -39,18 +39,18 @@ def steps_for_a_batch(job: Job, findings: Sequence[beam.PCollection], cleaners: 
     """Each of `cleaners` checks its input as a whole."""
     with _opened(job, findings[0].pipeline) as state:
         run = _RunInAPipeline(job, state, cleaners)
-        return JobSteps(job, run.publishers(), coverages_of(run, findings))
+        return JobSteps(run.job, run.publishers(), coverages_of(run, findings))
 
 
 def steps_for_a_stream(job: Job, pipeline: beam.Pipeline) -> JobSteps:
     options = pipeline.options.get_all_options(retain_unknown_options=True)
     with _opened(job, pipeline) as state:
+        job = preparing.as_recorded(job, state, _LOG.warning)
         if any(map(options.get, RESUMING)):
             job = job.complete_from(plan_start(job, state, [], True, _LOG.warning).complete_from)
         elif (complete_from := _start_of_reading(pipeline, bool(state))) is not None:
             job = job.complete_from([complete_from] * len(job.queries))
             say_where_it_starts([complete_from], "", _LOG.warning)
-        enforcing.check_stream(job, state)
         if state:
             complete = {name: coverage.complete_from for _, plan, coverage in job.queries for name in plan.given}
             state.stream = StreamNotes(settings_of_state(job), options.get("job_name") or "", True, complete)

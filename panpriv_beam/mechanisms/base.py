@@ -134,6 +134,12 @@ class Mechanism(abc.ABC):
     def scales(self) -> tuple[int, ...]:
         return release.scales(self.blocks, self.setup.release_epsilon)
 
+    def described(self, changed_ids: int) -> list[dict[str, Any]]:
+        return [
+            {"kind": "laplace", "scale": scale / noise.SCALE_UNIT, "l1_sensitivity": block.sensitivity * changed_ids}
+            for block, scale in zip(self.blocks, self.scales, strict=True)
+        ]
+
     def release_variance(self, block: int) -> float:
         return noise.laplace_variance(self.scales[block])
 

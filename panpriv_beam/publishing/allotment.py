@@ -31,12 +31,12 @@ def allotted(budget: Budget | None, plans: Sequence[Plan], is_stream: bool, save
         whole = accounting.rho_within(free, budget.delta - for_keys) if is_concentrated else free
         option = {}
         for name, plan in homes.items():
-            share, releases = budget.shares[name], budget.releases_of(plan)
+            share, releases = budget.shares[name], budget.releases_of(plan.timeline)
             at_once = plan.timeline.open_in_a_stream if is_stream else len(plan.timeline.listed_steps or ()) or releases
             exposed = releases if saves else min(at_once, releases)
             keys_delta = accounting.rounded_down(for_keys * share / finding / releases) if plan.finds_keys else 0.0
             part = _Part(whole * share / sum(budget.shares.values()), is_concentrated, releases, exposed)
-            option[name] = _best(plan, name, part, keys_delta, budget.delta)
+            option[name] = _best(plan, name, part, keys_delta, budget)
         if all(option.values()):
             options.append({name: each for name, each in option.items() if each})
     if not options:
@@ -73,15 +73,19 @@ class _Part:
         return accounting.rounded_down(self.amount / (self.releases * release + self.exposed * state))
 
 
-def _best(plan: Plan, name: str, part: _Part, keys_delta: float, delta: float) -> Statistic | None:
-    statistic = plan.given[name]
+def _best(plan: Plan, name: str, part: _Part, keys_delta: float, budget: Budget) -> Statistic | None:
+    statistic, delta = plan.given[name], budget.delta
     if statistic.is_table and part.is_concentrated:
         rho = accounting.rounded_down(part.amount / part.releases)
         epsilon = math.ceil(1e6 * accounting.epsilon_of(rho, delta - keys_delta)) / 1e6
         return _with(statistic, max(epsilon, LEAST_EPSILON), delta, Allowance(rho, keys_delta))
+    if budget.reserved:  # Where deltas add plainly, a correction needs a part of the delta too.
+        spent_delta = accounting.rounded_down(keys_delta * (1 - budget.reserved / budget.epsilon))
+    else:
+        spent_delta = keys_delta
     splits = (1000,) if not statistic.pan_private else (500,) if statistic.protected_amount else sizing.RELEASES[2::3]
     candidates = [
-        _with(statistic, part.epsilon(split), keys_delta, Allowance(0.0, keys_delta, split, part.exposed))
+        _with(statistic, part.epsilon(split), keys_delta, Allowance(0.0, spent_delta, split, part.exposed))
         for split in splits
         if part.epsilon(split) >= LEAST_EPSILON
     ]

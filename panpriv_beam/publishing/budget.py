@@ -2,6 +2,7 @@
 
 import calendar
 import datetime as dt
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from panpriv_beam import checks
-from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.errors import PanprivError, about, suggestion
+from panpriv_beam.publishing.ledger import Release
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.statistics.registry import named_statistics
 from panpriv_beam.windowing import windows
+from panpriv_beam.windowing.timeline import Timeline
 from panpriv_beam.windowing.windows import DAY, EARLIEST, EPOCH, LATEST, Windows
 
 _SETTINGS = ("epsilon", "delta", "per", "reserved")
@@ -30,11 +32,26 @@ class Budget:
     shares: Mapping[str, float] = field(default_factory=dict)
     """Of the statistics whose noise it sets."""
     reserved: float = 0.0
-    """Of epsilon, for what `panpriv init` spent or `panpriv merge` will. The statistics share the rest."""
+    """Of epsilon, for corrections, history, merges and `panpriv init`. The statistics share the rest."""
 
     def __str__(self) -> str:
         delta = f" and delta {self.delta:g}" if self.delta else ""
         return f"epsilon {self.epsilon:g}{delta} " + (f"in any {self.per}" if self.per else "over all windows")
+
+    def counts(self, release: Release) -> bool:
+        """A statistic that protects events is counted only if it takes a share."""
+        return release.guarantee.numbers_protect_ids or release.statistic in self.shares
+
+    def remedy_for(self, cost: float) -> str:
+        """What would pay for a stretch that costs this much, and leave each window's noise as it is."""
+        if not math.isfinite(cost):
+            return "Finding keys has used up its delta, so no larger epsilon pays for it."
+        unit = 10.0 ** (math.floor(math.log10(cost - self.epsilon)) - 1)
+        more = math.ceil((cost - self.epsilon) / unit) * unit
+        return (
+            f"With the same noise as now, it needs epsilon: {self.epsilon + more:.9g} and reserved: "
+            f"{self.reserved + more:.9g}, if such a budget is approved."
+        )
 
     def ends_of_stretches(self, starts: np.ndarray) -> np.ndarray:
         """A stretch holds its start and not its end."""
@@ -45,17 +62,17 @@ class Budget:
             return np.array([_months_on(start, length.size, self.timezone) for start in starts.tolist()], np.int64)
         return starts + (length.size * 7 * DAY if length.calendar else length.size)
 
-    def releases_of(self, plan: Plan) -> int:
-        """The most of a plan's windows that end in one stretch. A window's running totals are one release."""
-        whole = plan.timeline.whole_windows
+    def releases_of(self, timeline: Timeline) -> int:
+        """The most windows that end in one stretch. A window's running totals are one release."""
+        whole = timeline.whole_windows
         if whole is None:
             return 1
         if self.per is None:
-            if plan.timeline.start is None or plan.timeline.end is None:
+            if timeline.start is None or timeline.end is None:
                 raise PanprivError(
                     "budget needs per, such as 365d. Or give window.start and window.end, to cover those."
                 )
-            return len(whole.between(plan.timeline.start, plan.timeline.end))
+            return len(whole.between(timeline.start, timeline.end))
         starts = _FIRST_SAMPLED + DAY * np.arange(_SAMPLED_DAYS)
         longest = int((self.ends_of_stretches(starts) - starts).max())
         if whole.calendar is None:

@@ -6,7 +6,7 @@ of the past.
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from panpriv_beam.aggregation.plan import Plan
@@ -41,10 +41,22 @@ class Release(NamedTuple):
 
 
 class Ledger:
-    def __init__(self, releases: Iterable[Release] = ()) -> None:
-        """Groups of keys are recorded one by one. They are one release, under the weakest of their guarantees."""
+    def __init__(
+        self,
+        releases: Iterable[Release] = (),
+        noted: Iterable[Release] = (),
+        scheduled: Mapping[str, int | None] | None = None,
+    ) -> None:
+        """Groups of keys are recorded one by one. They are one release, under the weakest of their guarantees.
+
+        Args:
+            releases: The job's own.
+            noted: Those of `panpriv merge` and `panpriv init`.
+            scheduled: `Schedule.since`, as of the last run that had one.
+        """
+        own = list(releases)
         groups: dict[tuple[Any, ...], list[Release]] = defaultdict(list)
-        for release in releases:
+        for release in (*own, *noted):
             groups[release.identity].append(release)
         self.releases = [
             parts[0]._replace(
@@ -55,12 +67,42 @@ class Ledger:
         self._by_statistic: dict[str, list[Release]] = defaultdict(list)
         for release in self.releases:
             self._by_statistic[release.statistic].append(release)
+        self.statistics = list(dict.fromkeys(release.statistic for release in own))
+        ends = [release.end for release in own if release.end is not None]
+        self.reached = max(ends, default=None)
+        """The end of the job's last window or step."""
+        self.first_end = min(ends, default=0)
+        self._finished = {(each.statistic, each.end) for each in own if each.whole_end in (None, each.end)}
+        self._scheduled = scheduled
 
     def guarantees_of(self, statistic: str) -> list[Guarantee]:
         return list(dict.fromkeys(release.guarantee for release in self._by_statistic.get(statistic, ())))
 
+    def paid_ends(self, statistic: str, guarantee: Guarantee) -> list[int]:
+        """Of its windows that need no further release. Running totals that go on with other noise do."""
+        return [
+            each.end
+            for each in self._by_statistic.get(statistic, ())
+            if each.end is not None
+            and (
+                (statistic, each.end) in self._finished or each.identity == each._replace(guarantee=guarantee).identity
+            )
+        ]
+
+    def scheduled_since(self, statistic: str) -> tuple[bool, int | None]:
+        """Whether it is in the schedule, and after which time. Where none was noted, its first release tells."""
+        if self._scheduled is not None:
+            return statistic in self._scheduled, self._scheduled.get(statistic)
+        ends = [each.end for each in self._by_statistic.get(statistic, ()) if each.end is not None]
+        return bool(ends), min(min(ends) - 1, self.reached or 0) if ends else None
+
+    def last_cost_differs(self, statistic: str, guarantee: Guarantee) -> bool:
+        """Whether its latest window was released with other noise."""
+        last = max(self._by_statistic.get(statistic, ()), key=lambda each: each.end or 0, default=None)
+        return last is not None and (last.guarantee.epsilon, last.guarantee.rho) != (guarantee.epsilon, guarantee.rho)
+
     def spent(self) -> dict[str, Any]:
-        """As JSON. A statistic that the job no longer has still counts."""
+        """As JSON, added up plainly. A statistic that the job no longer has still counts."""
         total = _sums(self.releases)
         count = f"{len(self.releases):,} {'release' if len(self.releases) == 1 else 'releases'}"
         delta = f" and delta {total['delta']:.3g}" if "delta" in total else ""
@@ -70,8 +112,10 @@ class Ledger:
         )
         if unprotected := {each.statistic: None for each in self.releases if not each.guarantee.protects_ids}:
             text += f" For {', '.join(unprotected)} that bounds a few events in each window, not a person."
-        statistics = {name: _sums(releases) | _history(releases) for name, releases in self._by_statistic.items()}
-        return total | {"text": text, "statistics": statistics}
+        return total | {"text": text, "statistics": self.by_statistic(_sums)}
+
+    def by_statistic(self, cost_of: Callable[[list[Release]], dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        return {name: cost_of(releases) | _history(releases) for name, releases in self._by_statistic.items()}
 
 
 def guarantee_record(guarantee: Guarantee) -> dict[str, Any]:

@@ -15,7 +15,11 @@ from panpriv_beam.errors import PanprivError
 from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.publishing.ledger import Release
 
-_FOLDER = ".merges"
+FOLDER = ".merges"
+MERGE, INIT = "(panpriv merge)", "(panpriv init)"
+"""Their names in a ledger."""
+INIT_CHOICE = 0.1
+"""The epsilon of each setting that `panpriv init` chooses."""
 
 
 class Merge(NamedTuple):
@@ -25,8 +29,15 @@ class Merge(NamedTuple):
     end: int | None
     guarantee: Guarantee
     """Of this release alone."""
-    name: str = "(panpriv merge)"
+    name: str = MERGE
     """`panpriv init` notes its own cost in the same way."""
+
+    def release(self, number: int = 0) -> Release:
+        """The choices of `init` are separate releases, which together cost less than one of their whole epsilon."""
+        guarantee = self.guarantee
+        if self.name == INIT:
+            guarantee = dataclasses.replace(guarantee, rho=guarantee.epsilon * INIT_CHOICE / 2)
+        return Release(self.name, self.start, self.end, number, guarantee)
 
 
 def folders_of(paths: Iterable[str]) -> list[str]:
@@ -36,7 +47,7 @@ def folders_of(paths: Iterable[str]) -> list[str]:
 def note_merge(merge: Merge, folders: Iterable[str]) -> None:
     content = merge._asdict() | {"format": 1, "guarantee": dataclasses.asdict(merge.guarantee)}
     name = f"{uuid.uuid4().hex}.json"
-    storage.write_whole({storage.join(folder, _FOLDER, name): json.dumps(content).encode() for folder in folders})
+    storage.write_whole({storage.join(folder, FOLDER, name): json.dumps(content).encode() for folder in folders})
 
 
 def merges_in(folders: Iterable[str]) -> list[Merge]:
@@ -45,7 +56,7 @@ def merges_in(folders: Iterable[str]) -> list[Merge]:
 
 def _paths_in(folders: Iterable[str]) -> dict[str, str]:
     paths: dict[str, str] = {}
-    for folder in (storage.join(each, _FOLDER) for each in folders):
+    for folder in (storage.join(each, FOLDER) for each in folders):
         with storage.naming(folder):
             paths |= {
                 name: storage.join(folder, name) for name in storage.files_under(folder) if name.endswith(".json")
@@ -58,11 +69,11 @@ def keep_notes(folders: Iterable[str], state_dir: str) -> None:
     kept = _paths_in([state_dir])
     for name, path in _paths_in(folders).items():
         if name not in kept:
-            storage.write_whole({storage.join(state_dir, _FOLDER, name): storage.read(path)})
+            storage.write_whole({storage.join(state_dir, FOLDER, name): storage.read(path)})
 
 
 def merge_releases(folders: Iterable[str]) -> list[Release]:
-    return [Release(each.name, each.start, each.end, at, each.guarantee) for at, each in enumerate(merges_in(folders))]
+    return [each.release(at) for at, each in enumerate(merges_in(folders))]
 
 
 def _read(path: str) -> Merge:

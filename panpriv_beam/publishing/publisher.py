@@ -16,6 +16,7 @@ from panpriv_beam.publishing.ledger import Release
 from panpriv_beam.publishing.names import sketch_name
 from panpriv_beam.publishing.record import Entry, Record, standing
 from panpriv_beam.statistics.registry import load
+from panpriv_beam.windowing.coverage import Unpaid
 
 RELEASED = "released|"
 """Before a statistic's name, it counts that statistic's new releases."""
@@ -36,6 +37,9 @@ class Publisher:
     """On Flink. With a record there is no need, since a second release is never sent."""
     corrections: Mapping[tuple[str, int], int] = field(default_factory=dict)
     """The revision to make of each statistic and step that is to be released again."""
+    unpaid: Mapping[str, Unpaid] = field(default_factory=dict)
+    closed_until: Mapping[str, int] = field(default_factory=dict)
+    """By statistic: a window that ends by this time gets no more keys than it has in the record."""
 
     def publish(self, plan: Plan, results: Iterable[Result], counts: Counter[str]) -> list[Result]:
         """Takes the results of one step and group of keys."""
@@ -54,6 +58,9 @@ class Publisher:
         name, step = results[0].statistic, results[0].step
         revision = self.corrections.get((name, step), 0)
         settled = self._recorded(plan, name, step, revision)
+        if self._is_left_as_it_is(plan, name, step, settled):
+            keys = [None, *filter(None, settled)] if plan.finds_keys else [result.key for result in results]
+            return [Result.of(step, name, key, settled.get(key, [])) for key in keys]
         if plan.finds_keys:
             results = [] if settled else sorted(results, key=lambda result: result.key or "")
         if unsettled := [result for result in results if result.key not in settled]:
@@ -76,6 +83,13 @@ class Publisher:
                 "Check state_dir, and run one copy of the job at a time."
             )
         return [Result.of(step, name, key, settled[key]) for key in keys]
+
+    def _is_left_as_it_is(self, plan: Plan, name: str, step: int, settled: dict[str | None, ItemRows]) -> bool:
+        """Then what is not recorded is sent with no rows, since a sink may wait for every result of a window."""
+        if (name, step) in self.corrections:
+            return False
+        is_closed = name in self.closed_until and (plan.timeline.bounds(step)[1] or 0) <= self.closed_until[name]
+        return (is_closed and bool(settled)) or self.unpaid.get(name, Unpaid()).holds(plan.timeline, step)
 
     def _continued(self, plan: Plan, results: list[Result], revision: int) -> tuple[list[Result], Release]:
         """A running total goes on from the recorded steps, in their revision."""

@@ -47,9 +47,12 @@ class Record:
 
     def of_window(self, plan: Plan, name: str, window: int) -> list[Entry]:
         """A statistic with no windows has one, wherever its start and end have been."""
-        return self._under(
-            _folder(name, *plan.timeline.bounds(window)) if plan.timeline.windows else text_in_name(name) + "/"
-        )
+        if plan.timeline.windows:
+            return self._under(_folder(name, *plan.timeline.bounds(window)))
+        return self.of_statistic(name)
+
+    def of_statistic(self, name: str) -> list[Entry]:
+        return self._under(text_in_name(name) + "/")
 
     def entries(self) -> list[Entry]:
         """Of every statistic that the job has ever had."""

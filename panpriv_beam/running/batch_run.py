@@ -16,7 +16,7 @@ from panpriv_beam.connectors.estimates_file import Row
 from panpriv_beam.connectors.files.hive import hiding_ids
 from panpriv_beam.connectors.source import BatchRead, Listing, Source, SplitSize
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.jobs.budget import guarantee_file
+from panpriv_beam.jobs.guarantee_file import guarantee_file
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.rows import Split
 from panpriv_beam.publishing.ledger import Ledger, Release
@@ -41,13 +41,13 @@ _OTHER_BOUNDS = (
 class BatchRun:
     def __init__(self, job: Job, state: StateDir | None = None, staged: str | None = None) -> None:
         """`staged` is the folder in which its sketches wait."""
-        self.job = job
+        self._warnings: list[str] = []
+        self.job = job = preparing.as_recorded(job, state, self._warnings.append)
         self._state = state
         self._staged = staged
-        entries = state.record.entries() if state else []
-        self._recorded = Recorded(job, entries)
+        self._recorded = Recorded(job, state)
         self._gaps: list[Gap] = []
-        self._listings = [listing_of(job, source, may_be_empty=bool(entries)) for source in job.sources]
+        self._listings = [listing_of(job, source, may_be_empty=not self._recorded.is_empty) for source in job.sources]
         files = {side: listing.files for side, listing in enumerate(self._listings) if listing}
         self._incremental = IncrementalRun(job, state, self._recorded, files) if state and files else None
 
@@ -81,7 +81,7 @@ class BatchRun:
             coverages = self._incremental.with_what_files_show(coverages, manifest)
         if self._state and self.job.budget:
             due = self._due_steps(coverages, manifest, withheld=Counter())
-            enforcing.check_batch(self.job, self._state, self._recorded, due)
+            enforcing.check_due(self.job, self._state, self._recorded, due)
         return coverages
 
     def _due_steps(self, coverages: Sequence[Coverage], manifest: Manifest, withheld: Counter[str]) -> list[list[int]]:
@@ -98,7 +98,7 @@ class BatchRun:
         return [dataclasses.replace(each, corrections=self._recorded.corrections) for each in usual]
 
     def rows(self, results: Iterable[Result]) -> list[Row]:
-        """Takes all that this run has published. With a record, the output has every window of that."""
+        """Takes all that this run has published. With a record, the output has all of that, dropped statistics too."""
         plans = self.job.plan_of
         if not self._state:
             rows = [row for result in results for row in estimates_file.rows_of(plans[result.statistic], [result])]
@@ -106,7 +106,6 @@ class BatchRun:
             rows = [
                 row
                 for (name, *bounds), by_key in standing(self._state.record.entries()).items()
-                if name in plans
                 for key, recorded in by_key.items()
                 for row in estimates_file.labelled_rows(name, key, bounds, recorded)
             ]
@@ -130,11 +129,14 @@ class BatchRun:
             Release(name, None, None, at, each) for name, each in guarantees for at in range(counts[RELEASED + name])
         )
 
+    def guarantee_file(self, results: Iterable[Result]) -> bytes:
+        return guarantee_file(self.job, self.ledger(results), self._state.meanings.definitions if self._state else {})
+
     def write_output(self, results: Sequence[Result]) -> None:
         """Takes all that this run has published."""
         if self.job.sink is None:
             return
-        rows, guarantee = self.rows(results), guarantee_file(self.job, self.ledger(results))
+        rows, guarantee = self.rows(results), self.guarantee_file(results)
         if self._staged and (sketches := self.job.spec.output.sketches):
             with storage.naming(sketches):
                 for name in storage.files_under(self._staged):
@@ -143,6 +145,8 @@ class BatchRun:
 
     def warn(self, say: Callable[[str], None]) -> None:
         """Each warning is kept until it has been shown."""
+        for warning in self._warnings:
+            say(warning)
         for name, plan in self.job.plan_of.items():
             if self._recorded.has_other_bounds(plan, name):
                 say(_OTHER_BOUNDS.format(name=name))

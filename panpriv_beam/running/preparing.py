@@ -1,17 +1,30 @@
 """What every engine does before it starts: checks where the job reads and writes, and sets up its publishers."""
 
 import os
+from collections.abc import Callable
 
 from panpriv_beam import storage
 from panpriv_beam.aggregation.result import Saving
+from panpriv_beam.clock import HOST, Clock
 from panpriv_beam.connectors.settings import SERVICES
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.jobs.budget import guarantee_file
+from panpriv_beam.jobs.guarantee_file import guarantee_file
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.values.cleaning import Query
 from panpriv_beam.publishing.ledger import Ledger
 from panpriv_beam.publishing.publisher import Publisher
+from panpriv_beam.running import enforcing
 from panpriv_beam.running.state_dir import StateDir
+
+
+def as_recorded(job: Job, state: StateDir | None, warn: Callable[[str], None], clock: Clock = HOST) -> Job:
+    """The job as its state_dir lets it run."""
+    if state is None:
+        return job
+    job = enforcing.within_budget(job, state, warn, clock) if job.budget else job
+    for warning in state.meanings.warnings:
+        warn(warning)
+    return job
 
 
 def publishers(job: Job, staged: str | None, state: StateDir | None) -> list[Publisher]:
@@ -22,8 +35,11 @@ def publishers(job: Job, staged: str | None, state: StateDir | None) -> list[Pub
         stream = repr([places, query.selection.identity])
         return Saving(storage.absolute(folder), stream, state.id if state else None) if folder else None
 
+    record, closed_until = (state.record, state.meanings.closed_until) if state else (None, {})
+    least = job.spec.output.min_value
     return [
-        Publisher(saving(query), state.record if state else None, job.spec.output.min_value) for query in job.queries
+        Publisher(saving(query), record, least, unpaid=query.coverage.unpaid, closed_until=closed_until)
+        for query in job.queries
     ]
 
 
@@ -54,4 +70,8 @@ def check_places(job: Job, needs_output: bool = True) -> None:
 def write_guarantee(job: Job, state: StateDir | None) -> None:
     """Of a stream."""
     if job.sink:
-        job.sink.write_guarantee(guarantee_file(job, state.ledger() if state else Ledger()))
+        job.sink.write_guarantee(
+            guarantee_file(job, state.ledger(), state.meanings.definitions)
+            if state
+            else guarantee_file(job, Ledger(), {})
+        )

@@ -1,17 +1,24 @@
 """Which of a job's windows its record has, and which of those `--again` asks for once more."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.publishing.ledger import Release
 from panpriv_beam.publishing.record import Entry
+from panpriv_beam.running.state_dir import StateDir
+from panpriv_beam.windowing.coverage import Unpaid
 from panpriv_beam.windowing.windows import iso
 
 
 class Recorded:
-    def __init__(self, job: Job, entries: list[Entry]) -> None:
+    def __init__(self, job: Job, state: StateDir | None) -> None:
+        entries = state.record.entries() if state else []
+        self.is_empty = not entries
+        self._closed_until = state.meanings.closed_until if state else {}
+        self._unpaid = {name: each for query in job.queries for name, each in query.coverage.unpaid.items()}
         self._entries: dict[str, dict[int, list[Entry]]] = {name: defaultdict(list) for name in job.plan_of}
         plans = job.plan_of
         for entry in entries:
@@ -23,13 +30,20 @@ class Recorded:
             self._correct(moment)
 
     def complete(self, plan: Plan) -> frozenset[int]:
-        """The windows in which every statistic has every key, and none is to be corrected."""
-        steps = self._entries[next(iter(plan.given))]
-        return frozenset(each for each in steps if all(self.is_complete(plan, name, each) for name in plan.given))
+        """The recorded windows of which no statistic has anything left to release."""
+        steps = {step for name in plan.given for step in self._entries[name]}
+        return frozenset(each for each in steps if all(self.is_settled(plan, name, each) for name in plan.given))
 
-    def is_complete(self, plan: Plan, name: str, step: int) -> bool:
-        entries = self._entries[name].get(step)
-        return bool(entries and (name, step) not in self.corrections and _has_every_key(plan, entries))
+    def is_settled(self, plan: Plan, name: str, step: int) -> bool:
+        """Whether it has every key that it will get, and is not to be corrected."""
+        if (name, step) in self.corrections:
+            return False
+        if self._unpaid.get(name, Unpaid()).holds(plan.timeline, step):
+            return True
+        if not (entries := self._entries[name].get(step)):
+            return False
+        is_closed = name in self._closed_until and (entries[0].release.end or 0) <= self._closed_until[name]
+        return is_closed or _has_every_key(plan, entries)
 
     def revision(self, plan: Plan, name: str, step: int) -> int:
         """That a release of this window would have. A running total's steps follow its first."""
@@ -39,10 +53,10 @@ class Recorded:
             max(recorded, default=0) if plan.timeline.has_running_totals else 0
         )
 
-    def last_revision(self, plan: Plan, steps: range) -> int | None:
-        """Of the last of these that is recorded; of several statistics, the least."""
-        recorded = (next(filter(None, map(self._entries[name].get, reversed(steps))), None) for name in plan.given)
-        return min((max(each.release.revision for each in entries) for entries in recorded if entries), default=None)
+    def last_revision(self, name: str, steps: Sequence[int]) -> int | None:
+        """Of the last of these that is recorded."""
+        entries = next(filter(None, map(self._entries[name].get, reversed(steps))), [])
+        return max((each.release.revision for each in entries), default=None)
 
     def is_first_release(self, plan: Plan, name: str, start: int) -> bool:
         """Whether the window that starts then is recorded, and neither was nor is to be corrected."""

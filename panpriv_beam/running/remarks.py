@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from panpriv_beam.aggregation.table_shard import CLAMPED, IDS, ROWS, WITH_MORE_KEYS
+from panpriv_beam.aggregation.bounding import CLAMPED, IDS, ROWS, WITH_MORE_KEYS, may_exceed_stderr
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.formats.batch import COUNTED_TOTALS
 from panpriv_beam.parsing.rows import ROUNDED_IDS
@@ -70,8 +70,13 @@ def _on_bounding(job: Job, counts: Counter[str]) -> Iterator[Remark]:
             if count := counts[part + name]:
                 share = count / counts[whole + name]
                 text = f"For the operator only: in {name}, {count:,} {what} ({share:.1%})."
-                advice = f"The intervals do not allow for that. {remedy}; `panpriv evaluate` shows the effect."
-                yield Remark(f"Warning: {text} {advice}") if share > _NOTABLE_SHARE else Remark(text, is_routine=True)
+                if may_exceed_stderr(counts, name, part):
+                    yield Remark(
+                        f"Warning: {text} That could move a number by more than its standard error, which the "
+                        f"intervals do not allow for. {remedy}; `panpriv evaluate` shows the effect."
+                    )
+                else:
+                    yield Remark(text, is_routine=True)
 
 
 def _on_matches(job: Job, counts: Counter[str]) -> Iterator[Remark]:

@@ -46,7 +46,7 @@ def plan_start(
 
     offsets = [backlog.usual_offsets() for backlog in backlogs]
     unread = _unread(backlogs, offsets)
-    recorded = Recorded(job, state.record.entries() if state else [])
+    recorded = Recorded(job, state)
     if state:
         is_at_the_end = offsets == [backlog.end_positions for backlog in backlogs]
         reached = unread and (clock.now() if is_at_the_end else unread)

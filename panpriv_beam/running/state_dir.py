@@ -1,6 +1,6 @@
 """A job's `state_dir`: who may use it, the settings that it belongs to, and its checkpoints.
 
-job.json       what each statistic counts, and how the stream was started
+job.json       what each statistic counts, since when it is scheduled, and how the stream was started
 published/     the record, and with it the ledger
 inputs.json    what a batch job has seen of its files
 checkpoints/   Flink's, in one folder for each run; or the one file of a local stream
@@ -8,7 +8,6 @@ checkpoints/   Flink's, in one folder for each run; or the one file of a local s
 
 import contextlib
 import dataclasses
-import hashlib
 import json
 import os
 import re
@@ -22,9 +21,13 @@ from panpriv_beam import storage
 from panpriv_beam.aggregation.store import sharding_of
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
+from panpriv_beam.jobs.scheduling import series_of
+from panpriv_beam.publishing.budget_note import BudgetNote, leave_note
 from panpriv_beam.publishing.ledger import Ledger
 from panpriv_beam.publishing.merges import keep_notes, merge_releases
 from panpriv_beam.publishing.record import Record
+from panpriv_beam.running.meanings import Meanings, digest
+from panpriv_beam.running.published import check_record_is_whole
 
 _CHECKPOINT = re.compile(r"(?P<run>[0-9a-f]+)/chk-(?P<number>\d+)/_metadata")
 
@@ -71,7 +74,9 @@ class StateDir:
                 notes: dict[str, Any] = (
                     json.loads(storage.read(self._path)) if storage.exists(self._path) else {"id": uuid.uuid4().hex}
                 )
-            self.id, self._statistics = str(notes["id"]), dict(notes.get("statistics", {}))
+            self.id = str(notes["id"])
+            self.meanings = Meanings(dict(notes.get("statistics", {})), dict(notes.get("definitions", {})))
+            self.scheduled = dict(notes["scheduled"]) if job.budget and notes.get("scheduled") is not None else None
             self._sketch_folders = list(notes.get("sketch_folders", []))
             self.stream = StreamNotes(**notes["stream"]) if notes.get("stream") else None
         except PanprivError:
@@ -85,17 +90,27 @@ class StateDir:
             self._sketch_folders.append(storage.absolute(job.spec.output.sketches))
 
     def ledger(self) -> Ledger:
-        return Ledger(
-            [*(entry.release for entry in self.record.entries()), *merge_releases([self.folder, *self._sketch_folders])]
-        )
+        noted = merge_releases([self.folder, *self._sketch_folders])
+        return Ledger((entry.release for entry in self.record.entries()), noted, self.scheduled)
 
     def save(self) -> None:
-        stream = self.stream and dataclasses.asdict(self.stream)
-        notes = {"format": 1, "id": self.id, "statistics": self._statistics, "stream": stream}
-        notes["sketch_folders"] = self._sketch_folders
+        job = self._job
+        notes = {
+            "format": 1,
+            "id": self.id,
+            "statistics": self.meanings.digests,
+            "definitions": self.meanings.definitions,
+            "scheduled": self.scheduled,
+            "stream": self.stream and dataclasses.asdict(self.stream),
+            "sketch_folders": self._sketch_folders,
+        }
         with storage.naming(self.folder):
             storage.write_whole({self._path: json.dumps(notes, indent=1).encode()})
             keep_notes(self._sketch_folders, self.folder)
+        if sketches := job.spec.output.sketches:
+            note = BudgetNote(self.folder, job.budget, series_of(job), self.scheduled) if job.budget else None
+            with storage.naming(sketches):
+                leave_note(note, storage.absolute(sketches), self.id)
 
     def note(self, notes: StreamNotes) -> None:
         """Saves them if they are new. After a failure they are still new."""
@@ -130,33 +145,6 @@ class StateDir:
         with storage.naming(self.checkpoints):
             found = filter(None, map(_CHECKPOINT.fullmatch, storage.files_under(self.checkpoints)))
         return sorted(found, key=lambda each: int(each["number"]))
-
-    def check_statistics(self) -> None:
-        """The record knows a statistic by its name, so the name must go on meaning the same thing."""
-        for selection, plan, _ in self._job.queries:
-            for name, statistic in plan.statistics.items():
-                counted = {key: value for key, value in statistic.settings.items() if key not in _SIZING}
-                now = {
-                    "type or settings": digest(
-                        [statistic.type, counted, *([plan.keys_per_id] if plan.timeline.has_running_totals else [])]
-                    ),
-                    "window": digest(plan.timeline.windows and dataclasses.astuple(plan.timeline.windows)),
-                    "keys": digest(sorted(plan.keys or ())),
-                    "fields or where": digest(selection.identity),
-                }
-                before = self._statistics.setdefault(name, now)
-                if changed := [what for what in now if before.get(what) != now[what]]:
-                    raise PanprivError(
-                        f"statistics.{name} has changed its {changed[0]} since it used state_dir. Restore that, or "
-                        "give it a new name: it then starts afresh, and spends its budget on old windows too."
-                    )
-
-
-_SIZING = ("epsilon", "delta", "expected", "max_bytes", "salt", "pan_private", "neighbors")
-
-
-def digest(settings: Any) -> str:
-    return hashlib.sha256(json.dumps(settings, sort_keys=True, default=repr).encode()).hexdigest()[:16]
 
 
 def stream_name(job: Job) -> str:
@@ -198,7 +186,9 @@ def opened(job: Job, locks: contextlib.ExitStack | None = None) -> Iterator[Stat
             _lock(stack, os.path.join(tempfile.gettempdir(), f"panpriv-{digest([os.path.expanduser('~'), name])}.lock"))
         state = StateDir(job) if folder else None
         if state:
-            state.check_statistics()
+            state.meanings.take(job, state.record)
+        if state and job.sink:
+            check_record_is_whole(job.sink, state.record)
         yield state
 
 

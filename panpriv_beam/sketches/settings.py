@@ -181,7 +181,7 @@ class Settings(abc.ABC):
     @property
     def counting(self) -> Mechanism | TableMechanism:
         """Whichever mechanism it has. Both have `sides`, `unfit`, `stderr_at`, `completed`, `nbytes`, `typical`,
-        `largest` and `smallest_found`."""
+        `largest`, `smallest_found` and `described`."""
         return self.table_mechanism if self.is_table else self.mechanism
 
     def scoped(self, scope: Scope, design: Design | None = None) -> Self:
@@ -233,6 +233,11 @@ class Settings(abc.ABC):
     def changed_ids(self) -> int:
         """How many IDs, times their keys, differ between neighbouring streams. Each gets an equal part of epsilon."""
         return (2 if self.neighbors == "replace" else 1) * self.scope.keys_per_id
+
+    @property
+    def noise(self) -> list[dict[str, Any]]:
+        """What its release draws for each block of sums, and how far all of one ID can move that block."""
+        return self.counting.described(self.changed_ids)
 
     @property
     def nbytes(self) -> int:

@@ -94,6 +94,16 @@ def files_under(folder: str, is_skipped: Callable[[str], bool] = lambda _: False
     return {name: status for name, status in found.items() if not any(map(is_skipped, name.split("/")))}
 
 
+def files_starting(prefix: str) -> dict[str, Status]:
+    """The files whose paths start so, in that one folder."""
+    if is_remote(prefix):
+        matches = file_systems(prefix).match([prefix + "*"])[0].metadata_list
+        return {each.path: _remote_status(each) for each in matches}
+    folder, start = os.path.split(prefix)
+    found = (entry for entry in local.entries(folder) if entry.name.startswith(start) and entry.is_file())
+    return {entry.path: _local_status(entry.stat()) for entry in found}
+
+
 def any_under(folder: str, ending: str) -> bool:
     """Whether a file directly in the folder has a name that ends so."""
     if is_remote(folder):

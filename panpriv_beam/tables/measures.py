@@ -69,8 +69,14 @@ class Measure(abc.ABC):
         """More of one key's release, from the sums past its blocks' sizes: their numbers in order, and their values."""
         return []
 
-    def clamped(self, totals: np.ndarray) -> int:
-        return 0
+    def clamped_off(self, totals: np.ndarray) -> np.ndarray:
+        """For each row, how much more or less it would add with no bound, in the units of `stderr`."""
+        return np.zeros(totals.shape[1])
+
+    @property
+    def most_of_a_row(self) -> float:
+        """In the units of `stderr`."""
+        return 1
 
     def stderr(self, noises: Noises) -> float:
         return math.sqrt(noises.by_block[0].variance)
@@ -98,6 +104,10 @@ class Sum(Measure):
     def stderr(self, noises: Noises) -> float:
         return super().stderr(noises) * self._unit
 
+    @property
+    def most_of_a_row(self) -> float:
+        return self._most * self._unit
+
 
 class Distinct(Sum):
     can_find_keys = True
@@ -115,11 +125,13 @@ class Cropped(Sum):
     def __init__(self, cap: int, power: int = 1, streams: int = 1) -> None:
         super().__init__(lambda totals: np.abs(totals.clip(-cap, cap)).prod(axis=0) ** power, cap ** (power * streams))
         self._cap = cap
+        self._power = power
         self.columns = streams
         self.running_cap = cap if power == streams == 1 else None
 
-    def clamped(self, totals: np.ndarray) -> int:
-        return int(((totals > self._cap) | (totals < -self._cap)).any(axis=0).sum())
+    def clamped_off(self, totals: np.ndarray) -> np.ndarray:
+        sizes = np.abs(totals.astype(float))
+        return np.asarray(sizes.prod(axis=0) ** self._power - np.minimum(sizes, self._cap).prod(axis=0) ** self._power)
 
 
 class ByTotal(Measure):

@@ -39,6 +39,11 @@ class Noise(NamedTuple):
         return self.spread / SCALE_UNIT if self.is_gaussian else noise.laplace_variance(self.spread)
 
     @property
+    def scale(self) -> float:
+        """The Gaussian's σ, or the Laplace's b."""
+        return math.sqrt(self.spread / SCALE_UNIT) if self.is_gaussian else self.spread / SCALE_UNIT
+
+    @property
     def z(self) -> float:
         return Z95 if self.is_gaussian else _LAPLACE_Z95
 

@@ -9,7 +9,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,6 +78,22 @@ class TableMechanism:
             keys_delta=self.keys_delta,
             is_table=True,
         )
+
+    def described(self, changed_ids: int) -> list[dict[str, Any]]:
+        """The first block's `threshold` is what a key that is not listed must reach."""
+        times = changed_ids * (2 if self.block > 1 else 1)
+        blocks = [
+            {
+                "kind": "gaussian" if noise.is_gaussian else "laplace",
+                "scale": noise.scale,
+                "l1_sensitivity": times * block.sensitivity,
+                "l2_sensitivity": math.sqrt(times * block.squared),
+            }
+            for block, noise in zip(self.measure.blocks, self.noises.by_block, strict=True)
+        ]
+        if self.noises.threshold:
+            blocks[0]["threshold"] = self.noises.threshold
+        return blocks
 
     @property
     def sides(self) -> int:

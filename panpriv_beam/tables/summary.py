@@ -55,8 +55,14 @@ class Summarised(Measure):
         if self._quantiles:
             yield self.width + values - self._low, ones
 
-    def clamped(self, totals: np.ndarray) -> int:
-        return int(((totals[0] < self._low) | (totals[0] > self._high)).sum())
+    def clamped_off(self, totals: np.ndarray) -> np.ndarray:
+        """Without a sum, only the quantiles can move, and each by one ID for a clamped total."""
+        off = np.abs(totals[0].astype(float) - totals[0].clip(self._low, self._high))
+        return np.asarray(off if self._has_pair or self._has_sum else np.minimum(off, bool(self._quantiles)))
+
+    @property
+    def most_of_a_row(self) -> float:
+        return max(abs(self._low), abs(self._high)) if self._has_pair or self._has_sum else 1
 
     def searched(self, sums: np.ndarray, counts: np.ndarray, noises: Noises) -> list[int]:
         tree = _Tree(sums - self.width, counts, self._range, self._height, self._noise("tree", noises))

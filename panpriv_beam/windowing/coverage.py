@@ -10,7 +10,7 @@ is withheld, and is named with the reason. It is never recorded.
 import dataclasses
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from panpriv_beam.windowing.timeline import Timeline
@@ -36,6 +36,7 @@ ACKNOWLEDGED = "an earlier run acknowledged some of its messages, and no checkpo
 SKIPPED = "many of its messages were skipped, or lack a field"
 COMPACTED = "the topic is compacted, so records older than its min.compaction.lag.ms may be gone"
 OPEN_TRANSACTION = "an open transaction hides the records behind it"
+UNPAID = "the budget cannot pay for it"
 
 _WITHHELD = "withheld|"
 
@@ -56,6 +57,23 @@ class Gap(NamedTuple):
         return (EARLIEST if start is None else start) < self.end and self.start < (LATEST if end is None else end)
 
 
+class Unpaid(NamedTuple):
+    """The windows of one statistic that its budget leaves out."""
+
+    until: int = EARLIEST
+    """Those that end by this time,"""
+    ends: frozenset[int] = frozenset()
+    """and those with these ends. A window with no end has `LATEST`."""
+    corrected: frozenset[int] = frozenset()
+    """The ends of those that are paid for all the same."""
+
+    def holds(self, timeline: Timeline, step: int) -> bool:
+        end = timeline.bounds(timeline.window_of(step))[1]
+        if end is None:
+            return LATEST in self.ends
+        return (end <= self.until or end in self.ends) and end not in self.corrected
+
+
 @dataclass(frozen=True)
 class Coverage:
     """What is known of one query's input, and so which of its steps may be released."""
@@ -70,6 +88,8 @@ class Coverage:
     """Whether those go through all the same, to be given their recorded rows."""
     counts_late_events: bool = True
     """One query of a job does, so that the operator is told of each event once."""
+    unpaid: Mapping[str, Unpaid] = field(default_factory=dict)
+    """For each of its statistics, if the job has a budget and a record."""
 
     def with_gaps(self, found: Iterable[Gap]) -> "Coverage":
         return dataclasses.replace(self, gaps=(*self.gaps, *found))
@@ -83,6 +103,8 @@ class Coverage:
     def why_incomplete(self, step: int) -> str | None:
         if self.began_too_early(step):
             return READ_TOO_LATE
+        if self.unpaid and all(each.holds(self.timeline, step) for each in self.unpaid.values()):
+            return UNPAID
         return next((gap.reason for gap in self.gaps if gap.meets(*self.timeline.bounds(step))), None)
 
     def due_steps(self, window: int, statistics: Collection[str], counts: Counter[str]) -> Iterator[int]:

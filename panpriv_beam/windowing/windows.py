@@ -162,8 +162,27 @@ class Windows:
             return max(self.period - _MICROS["hour"], self.period // 4)
         return self.period * {"day": 1, "week": 7, "month": 28}[self.calendar] * DAY - _MICROS["hour"]
 
+    def in_words(self, ticks: int) -> str:
+        """Of its size or its period."""
+        count, unit = ticks / SECOND, "second"
+        if self.calendar and self.calendar != "clock":
+            count, unit = ticks, self.calendar
+        else:
+            for name in ("minute", "hour", "day"):
+                if ticks % _MICROS[name] == 0:
+                    count, unit = ticks // _MICROS[name], name
+        return f"one {unit}" if count == 1 else f"{count:g} {unit}s"
+
     def bounds(self, window: int) -> tuple[int, int]:
         return self._edge(window * self.period), self._edge(window * self.period + self.size)
+
+    def bounds_of(self, windows: range) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and the ends of many whole windows."""
+        if self.calendar:
+            starts, ends = np.array([self.bounds(each) for each in windows], np.int64).reshape(-1, 2).T.copy()
+            return starts, ends
+        starts = np.arange(windows.start, windows.stop, dtype=np.int64) * self.period + self.offset
+        return starts, starts + self.size
 
     def panes(self, times: np.ndarray) -> np.ndarray:
         width = math.gcd(self.size, self.period)

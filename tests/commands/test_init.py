@@ -10,9 +10,11 @@ import pyarrow.csv
 import pytest
 import yaml
 
+import panpriv_beam as pp
 from panpriv_beam.commands.init import choices
 from panpriv_beam.commands.init.choices import Wanted
 from panpriv_beam.commands.init.job_text import Columns, Places, job_text
+from panpriv_beam.connectors import estimates_file
 from panpriv_beam.publishing.merges import merges_in
 from panpriv_beam.tables.noises import Noise
 from panpriv_beam.tables.table import Table
@@ -27,10 +29,15 @@ def test_init_writes_a_job_that_runs_and_records_its_cost(panpriv, log, protecti
     job = yaml.safe_load(Path("job.yaml").read_text())
     assert "secret" in job and ("expected" in job["statistics"]["users"]) == bool(protection)
     assert ("users will be mostly noise" in panpriv.out) == bool(protection)
-    assert job["statistics"]["by_the_page"]["keys_per_id"] == 5 and job["statistics"]["amounts"]["bounds"] == [0, 2000]
+    assert ("this job as a whole is not pan-private" in " ".join(panpriv.out.split())) == bool(protection)
+    assert "not pan-private" in " ".join(panpriv.out.split())
+    assert job["statistics"]["by_the_page"]["keys_per_id"] in (5, 8)
+    assert job["statistics"]["amounts"]["bounds"] == [0, 2000]
     panpriv("run", "job.yaml", "--until", "2024-03-06")
     spent = json.loads(Path("estimates.csv.guarantee.json").read_text())["spent"]["statistics"]
-    assert spent["(panpriv init)"]["epsilon"] == job["budget"]["reserved"] == (0.3 if protection else 0.2)
+    assert spent["(panpriv init)"]["epsilon"] == (0.3 if protection else 0.2)
+    assert 10 <= pp.plan("job.yaml")["budget"]["corrections_left"] <= 13
+    assert "Corrections left: 1" in panpriv("plan", "job.yaml")
     assert spent["by_the_page"]["releases"] == 2
     assert "exists already" in panpriv.refusal("init", "in.csv", *NAMED)
 
@@ -111,7 +118,7 @@ def test_bounds_that_cannot_be_seen_are_not_made_up(panpriv):
 def test_bounds_clamp_about_as_few_ids_however_large_the_log(count, sign):
     totals = sign * np.random.default_rng(count).lognormal(6, 1.5, count).astype(np.int64)
     table = Table.of(np.arange(count, dtype=np.uint64), 0, totals[None])
-    low, high = choices.choose(Wanted(bounds=True), [table]).bounds
+    low, high = choices.choose(Wanted(bounds=True), [table], (), None).bounds
     assert ((totals < low) | (totals > high)).sum() < 100 and high - low < 3 * abs(totals).max()
 
 
@@ -119,7 +126,7 @@ def noisy_counts(tables, monkeypatch):
     """All that a choice is read from, each with the epsilon that a change of 1 in total costs."""
     seen, laplace = [], Noise.laplace
     monkeypatch.setattr(choices, "_noisy", lambda counts: seen.append(counts) or counts)
-    choices.choose(Wanted(True, True, True), tables, tables)
+    choices.choose(Wanted(True, True, True), tables, tables, lambda _: 40)
     return seen, 1024 / laplace(1, choices.EPSILON).spread
 
 
@@ -138,12 +145,47 @@ def test_one_id_moves_what_init_reads_by_one_in_total(monkeypatch):
         ]
         without, epsilon = noisy_counts(list(map(window_of, others)), monkeypatch)
         with_it, _ = noisy_counts([window_of(a + b) for a, b in zip([*others, []], one, strict=True)], monkeypatch)
-        changes = [abs(a - b).sum() for a, b in zip(without, with_it, strict=True)]
-        assert max(changes[: 3 if seed % 2 else 2]) * epsilon <= choices.EPSILON  # A total has one row for each ID.
+        bounds, expected, scores = (b - a for a, b in zip(without, with_it, strict=True))
+        assert set(scores.tolist()) <= {0, 1} and abs(bounds).sum() * epsilon <= choices.EPSILON
+        assert abs(expected).sum() <= 1 or seed % 2 == 0  # A total has one row for each ID.
+
+
+def coverage_of_its_job(panpriv, users):
+    """1.5% of the users see all 8 pages, and the others one. The first page is the largest."""
+    draw, rows = np.random.default_rng(users), []
+    for day in range(1, 11):
+        pages = np.minimum(draw.geometric(0.25, users) - 1, 7)
+        keen = np.flatnonzero(draw.random(users) < 0.015)
+        ids = np.concatenate([np.arange(users), keen.repeat(8)])
+        pages = np.concatenate([pages, np.tile(np.arange(8), keen.size)])
+        rows.append(pa.table({"user": ids, "page": pages, "at": [f"2024-03-{day:02}"] * ids.size}))
+    log = pa.concat_tables(rows)
+    pyarrow.csv.write_csv(log, "in.csv")
+    panpriv("init", "in.csv", "--id", "user", "--time", "at", "--key", "page")
+    panpriv("run", "job.yaml", "--until", "2024-03-11")
+    exact = log.group_by(["at", "page"]).aggregate([("user", "count_distinct")]).to_pylist()
+    truth = {(row["at"], str(row["page"])): row["user_count_distinct"] for row in exact}
+    found = [row for row in estimates_file.decode(Path("estimates.csv").read_bytes()) if row["key"]]
+    assert len(found) == 80
+    return np.mean([row["low"] <= truth[row["window_start"][:10], row["key"]] <= row["high"] for row in found])
+
+
+@pytest.mark.parametrize("users", [20_000, 60_000])
+def test_its_intervals_cover_when_few_ids_have_every_key(panpriv, users):
+    assert coverage_of_its_job(panpriv, users) >= 0.9
+    assert "Warning" not in panpriv.err
+
+
+def test_they_do_not_if_it_goes_by_noise_alone_and_then_run_and_evaluate_say_so(panpriv, monkeypatch):
+    monkeypatch.setattr(choices, "_most_lost", lambda _: 100 * np.arange(8))
+    assert coverage_of_its_job(panpriv, 20_000) < 0.1
+    assert "more than its standard error" in " ".join(panpriv.err.split())
+    found = pp.evaluate("job.yaml")["statistics"]["by_page"]
+    assert found["cause"] == "keys_left_out" and found["worst_rows"][0]["keys_left_out"] < -200
 
 
 def job_file_of(log):
-    chosen = choices.choose(Wanted(bounds=True), log)
+    chosen = choices.choose(Wanted(bounds=True), log, (), None)
     places = Places.beside(Path("job.yaml"), has_secret=True)
     return job_text({"path": "in.csv"}, Columns("user", None, None, "cents"), None, chosen, places, 0.1)
 

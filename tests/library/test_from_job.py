@@ -132,8 +132,7 @@ def test_the_ledger_holds_a_budget_from_run_to_run(panpriv, secret):
         )[0]
 
     assert sorted(run("users")) == sorted(run("users"))
-    with pytest.raises(Exception, match="does not allow this"):
-        run("the same again")
+    assert run("the same again") == []
     assert [path.name for path in Path("state/published").iterdir()] == ["users"]
 
 

@@ -18,7 +18,7 @@ from panpriv_beam.jobs.job import load_job
 from panpriv_beam.publishing import spending
 from panpriv_beam.publishing.budget import Budget
 from panpriv_beam.publishing.record import Record
-from panpriv_beam.running import enforcing
+from panpriv_beam.running import preparing
 from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.windowing.windows import DAY
 from tests.pipelines import collect
@@ -173,12 +173,12 @@ def test_they_do_if_the_ledger_forgets(panpriv, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [[], ["--runner=FnApiRunner"]])
-def test_what_was_spent_before_the_budget_counts_and_the_refusal_says_when_more_comes(panpriv, options):
+def test_what_was_spent_before_the_budget_counts_and_the_refusal_says_what_would_fit(panpriv, options):
     write_day(1, range(9))
     panpriv.rows("--until", "2024-03-02", **WEEK | {"budget": None, "statistics": {"users": TABLE | {"epsilon": 6.5}}})
     write_day(2, range(9))
     said = " ".join(panpriv.refusal("run", panpriv.write_job(**WEEK), "--until", "2024-03-03", *options).split())
-    assert "leaves 0.5" in said and "from 2024-03-09T00:00:00Z" in said and worst_week() == 6.5
+    assert "reserved to 6.5" in said and "ends at 2024-03-08T00:00:00Z" in said and worst_week() == 6.5
     write_day(8, range(9))
     assert len(panpriv.rows("--until", "2024-03-09", **WEEK | {"window": {"size": "1d", "start": "2024-03-08"}})) == 2
 
@@ -190,10 +190,10 @@ def test_a_stream_is_refused_at_its_start(panpriv, secret):
         "input": {"kafka": {"bootstrap_servers": "localhost:1", "topic": "t"}},
         "secret": "${PANPRIV_SECRET}",
     }
-    with pytest.raises(pp.PanprivError, match="would cost 9"):
-        enforcing.check_stream(load_job(live), StateDir(load_job(live)))
+    with pytest.raises(pp.PanprivError, match=r"reserved to 2\.4"):
+        preparing.as_recorded(load_job(live), StateDir(load_job(live)), pytest.fail)
     later = load_job(live | {"window": {"size": "1d", "start": "2024-03-08"}})
-    enforcing.check_stream(later, StateDir(later))
+    preparing.as_recorded(later, StateDir(later), pytest.fail)
 
 
 def test_a_statistic_that_protects_events_is_shown_apart():

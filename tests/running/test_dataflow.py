@@ -188,7 +188,9 @@ def test_a_nightly_table_has_each_row_once_also_after_a_correction(panpriv, monk
     assert night("a,2024-03-01\na,2024-03-02\n") == [("2024-03-01", 1), ("2024-03-02", 1)]
     corrected = night("a,2024-03-01\nb,2024-03-01\na,2024-03-02\n", "--again=2024-03-01")
     assert corrected == [("2024-03-01", 2), ("2024-03-02", 1)]
-    assert night("a,2024-03-01\n", name="another", status=2) == corrected
+    assert night("a,2024-03-01\n", name="another") == [("2024-03-01", 1), *corrected]
+    settings["state_dir"] = "another-jobs"
+    assert len(night("a,2024-03-01\n", name="a third", status=2)) == 3
 
 
 @pytest.mark.parametrize("month", [1, 7])

@@ -6,6 +6,7 @@ Each is given as a root mean square over the rows. For a sketch, noise takes in 
 """
 
 import dataclasses
+import heapq
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from panpriv_beam.connectors.estimates_file import finite
 from panpriv_beam.connectors.frames import FrameSource
 from panpriv_beam.jobs.job import Job, JobLike, load_job
 from panpriv_beam.parsing.values.cleaning import Query
+from panpriv_beam.privacy.estimate import Z95
 from panpriv_beam.running.batch_run import BatchRun
 from panpriv_beam.running.local.batch import run_locally
 from panpriv_beam.sketches.statistic import Statistic
@@ -31,6 +33,7 @@ from panpriv_beam.windowing.windows import iso
 
 NOT_PRIVATE = "NOT PRIVATE: this comes from exact counts. It is for the operator only; do not publish it."
 CAUSES = ("noise", "keys_left_out", "clamping")
+_WORST_ROWS = 3
 _NO_KEY_FOUND = "No key has enough IDs to be found. {more}, use longer windows or fewer keys_per_id, or list the keys."
 _NOTHING_COUNTED = "Nothing would be published. Check that the input has events in a window that is over."
 
@@ -79,13 +82,21 @@ def _of_statistic(query: Query, name: str, rows: list[dict[str, Any]], tables: d
     compared = [row for row in rows if main in (None, row["item"]) and None not in map(row.get, CAUSES)]
     keys = sum(np.unique(table.keys).size for window, table in tables.items() if not coverage.why_incomplete(window))
     found = len({(row["window_start"], row["key"]) for row in rows}) / keys if plan.finds_keys and keys else None
-    about = {"of_item": main, "compared": len(compared), "keys_found": found, "rows": rows}
+    worst = heapq.nlargest(_WORST_ROWS, compared, key=lambda row: abs(row["error"]))
+    about = {"of_item": main, "compared": len(compared), "keys_found": found, "worst_rows": worst, "rows": rows}
     if not compared:
         advice = _NO_KEY_FOUND.format(more=_more_budget(statistic)) if found == 0 else _NOTHING_COUNTED
         return dict.fromkeys(("error", *CAUSES, "cause")) | {"advice": advice} | about
     errors = {what: _root_mean_square([row[what] for row in compared]) for what in ("error", *CAUSES)}
-    cause = max(CAUSES, key=errors.__getitem__)
+    cause = _cause_to_mend(errors, compared)
     return errors | {"cause": cause, "advice": _advice(plan, name, cause, list(tables.values()), found)} | about
+
+
+def _cause_to_mend(errors: dict[str, float], rows: list[dict[str, Any]]) -> str:
+    """Many small rows must not hide one large row that bounding takes outside its interval."""
+    largest = {cause: max(abs(row[cause]) for row in rows) for cause in CAUSES if cause != "noise"}
+    bound = max(largest, key=largest.__getitem__)
+    return bound if largest[bound] > Z95 * errors["noise"] else max(CAUSES, key=errors.__getitem__)
 
 
 def _compared(
@@ -160,7 +171,9 @@ def _advice(plan: Plan, name: str, cause: str, tables: list[Table], found: float
     key_counts = np.concatenate([[1], *(each.keys_of_each_id() for each in tables)])
     enough = int(np.quantile(key_counts, 0.99, method="higher"))
     if cause == "keys_left_out":
-        return f"Raise keys_per_id from {plan.keys_per_id} to {max(enough, plan.keys_per_id + 1)}."
+        beyond = np.append(key_counts[key_counts > plan.keys_per_id], plan.keys_per_id + 1)
+        wanted = enough if enough > plan.keys_per_id else int(np.quantile(beyond, 0.5, method="higher"))
+        return f"Raise keys_per_id from {plan.keys_per_id} to {wanted}."
     if cause == "clamping":
         low, high = np.quantile(np.concatenate([each.totals.ravel() for each in tables]), [0.001, 0.999])
         setting = statistic.against_clamping

@@ -6,7 +6,9 @@ from rich.text import Text
 
 from panpriv_beam.commands.evaluate.errors import CAUSES
 from panpriv_beam.commands.terminal import console, table
-from panpriv_beam.commands.wording import number, printable
+from panpriv_beam.commands.wording import number, printable, short_time
+
+_OF_A_ROW = ("exact", "error", *CAUSES)
 
 
 def show_evaluation(result: dict[str, Any]) -> None:
@@ -22,9 +24,17 @@ def show_evaluation(result: dict[str, Any]) -> None:
         for name, each in result["statistics"].items()
     ]
     table(out, ["statistic", "rows", "error", "from noise", "keys left out", "clamping", "keys found"], rows, left=1)
+    out.print(Text("\nThe worst rows", style="bold"))
+    worst = [
+        (name, row["key"] or "", short_time(row["window_start"] or ""), *(number(row[what]) for what in _OF_A_ROW))
+        for name, each in result["statistics"].items()
+        for row in each["worst_rows"]
+    ]
+    headings = ["statistic", "key", "window from (UTC)", "exact", "error", "noise", "keys left out", "clamping"]
+    table(out, headings, worst, left=3)
     out.print()
     for name, each in result["statistics"].items():
-        cause = f"most of the error is {each['cause'].replace('_', ' ')}. " if each["cause"] else ""
+        cause = f"the error to mend first is {each['cause'].replace('_', ' ')}. " if each["cause"] else ""
         out.print(f"{printable(name)}: {cause}{each['advice']}")
     out.print(
         "Errors are root mean squares. Nothing was published or recorded. "

@@ -1,23 +1,24 @@
 """Chooses settings from a log, with differential privacy for each ID over the whole log.
 
-Why this is private: each choice is read from noisy counts alone, which one ID moves by 1 in total. For a histogram, an
-ID is in one bin: that of its largest value in any window. For `expected`, the count is that of the busiest window.
+Why this is private: each choice is read from noisy counts alone. For `bounds`, an ID is in one bin of a histogram: that
+of its largest total in any window. For `expected`, the count is that of the busiest window. `keys_per_id` has the least
+of some noisy scores, each of which a further ID can only raise, and by 1 at most ("report noisy max").
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from panpriv_beam.publishing.merges import INIT_CHOICE
 from panpriv_beam.tables.noises import Noise
 from panpriv_beam.tables.table import Table, starts_of
 
-EPSILON = 0.1
-"""Of each choice."""
+EPSILON = INIT_CHOICE
 
-_KEY_COUNTS = np.array([1, 2, 3, 5, 10, 20, 50])
+_KEY_COUNTS = (1, 2, 3, 5, 8, 12, 20, 50)
+_PARTS = 1024
 _ROUND = np.array([first * 10**power for power in range(10) for first in (1, 2, 5)])
-_LEFT_OUT = 0.02  # The share of IDs that may have more keys than keys_per_id.
 _ALONE, _NEXT_TO_ANOTHER = 7.0, 2.0  # In standard errors: how full a bin must be to be believed.
 
 
@@ -38,22 +39,31 @@ class Choices(NamedTuple):
     expected: int | None = None
 
 
-def choose(wanted: Wanted, totals: Sequence[Table], by_key: Sequence[Table] = ()) -> Choices:
-    """Takes each window's exact table, without keys and with them."""
-    return Choices(
-        _keys_per_id(by_key) if wanted.keys_per_id else None,
-        _bounds(totals) if wanted.bounds else None,
-        _expected(totals) if wanted.expected else None,
+def choose(
+    wanted: Wanted, totals: Sequence[Table], by_key: Sequence[Table], stderr_by_key: Callable[[Choices], float]
+) -> Choices:
+    """Takes each window's exact table, without keys and with them, and the noise that some choices would give."""
+    choices = Choices(
+        bounds=_bounds(totals) if wanted.bounds else None, expected=_expected(totals) if wanted.expected else None
     )
+    if not wanted.keys_per_id:
+        return choices
+    # The total error of the worst row: the IDs that it would lose, and its standard error.
+    options = [choices._replace(keys_per_id=count) for count in _KEY_COUNTS]
+    errors = _most_lost(by_key) + np.array([round(stderr_by_key(option)) for option in options])
+    return options[int(_noisy(errors).argmin())]
 
 
-def _keys_per_id(tables: Sequence[Table]) -> int:
-    ids = [table.ids[starts_of(table.ids)] for table in tables]
-    most_keys = _farthest(ids, [table.keys_of_each_id() for table in tables])
-    counts = _noisy(np.bincount(_bins(most_keys, _KEY_COUNTS), minlength=_KEY_COUNTS.size))
-    believed = np.where(_is_believed(counts), counts, 0)
-    with_more = believed.sum() - np.cumsum(believed)
-    return int(_KEY_COUNTS[(with_more <= _LEFT_OUT * max(counts.sum(), 0)).argmax()])
+def _most_lost(tables: Sequence[Table]) -> np.ndarray:
+    """For each of `_KEY_COUNTS`: the most IDs that one key of one window can expect to lose."""
+    most = np.zeros(len(_KEY_COUNTS), np.int64)
+    for table in tables:
+        key_counts = table.keys_of_each_id()
+        of_rows = key_counts.repeat(key_counts)
+        for at, kept in enumerate(_KEY_COUNTS):
+            chances = np.maximum(of_rows - kept, 0) * _PARTS // of_rows
+            most[at] = max(most[at], int(np.bincount(table.keys, chances).max(initial=0)) // _PARTS)
+    return most
 
 
 def _bounds(tables: Sequence[Table]) -> tuple[int, int] | None:

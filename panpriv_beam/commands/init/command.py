@@ -1,8 +1,9 @@
 """Reads a log, and writes a job file that runs as it is."""
 
+import dataclasses
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,20 +18,31 @@ from panpriv_beam.commands.terminal import console, table
 from panpriv_beam.commands.wording import number, printable
 from panpriv_beam.connectors.settings import Input
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.jobs import job_yaml
 from panpriv_beam.jobs.checking import checked
 from panpriv_beam.jobs.job import Job, load_job
+from panpriv_beam.jobs.scheduling import least_reserve, under
 from panpriv_beam.privacy.guarantee import WHOLE_ID, Guarantee
 from panpriv_beam.privacy.secret import new_secret
-from panpriv_beam.publishing.merges import Merge, merges_in, note_merge
+from panpriv_beam.publishing.ledger import Ledger
+from panpriv_beam.publishing.merges import INIT, Merge, merges_in, note_merge
 from panpriv_beam.publishing.record import Record
 from panpriv_beam.running.local.cores import usable_cores
+from panpriv_beam.windowing.windows import now
 
 PROTECTIONS = {
-    "seal": "The state is encrypted. At epsilon 1 a count is off by about 1.4, however large. The secret opens it all.",
-    "noise": "The total's state holds noise. At epsilon 1 it is off by about 100 at 1,000 IDs, and 2,400 at a million; "
-    "on a budget for many windows, by far more.",
-    "both": "The error of noise, and the state is encrypted too. Even the secret does not open the total's state.",
+    "seal": "The state is exact and encrypted. It is not pan-private: a copy and the secret together show who is in "
+    "it. At epsilon 1 a count is off by about 1.4, however large.",
+    "noise": "The total's state is pan-private: it holds noise, so one copy of it exposes nobody. At epsilon 1 it is "
+    "off by about 100 at 1,000 IDs, and 2,400 at a million; on a budget for many windows, by far more.",
+    "both": "The total's state has that noise and that error, and is encrypted too. So several copies of it show "
+    "nothing without the secret, and one copy with the secret exposes nobody.",
 }
+_EXACT_BESIDE_NOISE = (
+    "A breakdown or a summary cannot hold noise. It keeps the same people in an exact table, which only the secret "
+    "protects, so this job as a whole is not pan-private. For that, leave out --key and --amount."
+)
+_CORRECTIONS, _WINDOWS_FOR_A_CORRECTION = 10, 5
 
 
 class Request(NamedTuple):
@@ -65,16 +77,22 @@ def init(request: Request) -> None:
     places = Places.beside(target, has_secret=needs_secret or protection == "both")
     spent = _spent_with(wanted, places.state_dir)
     counting = _counting_job(source, columns, window)
-    choices = _choose_from_log(counting, wanted)
+
+    def draft(choices: Choices) -> Job:
+        return load_job(
+            job_yaml.parsed(job_text(source, columns, window, choices, places._replace(secret=None), spent))
+        )
+
+    choices = _choose_from_log(counting, wanted, draft)
+    reserved = _reserve(draft(choices), spent)
     source = source | dialect_of(counting)
     with storage.naming(str(target)):
         target.parent.mkdir(parents=True, exist_ok=True)
         if wanted.epsilon:
-            cost = Guarantee(0.0, wanted.epsilon, "add_remove", WHOLE_ID, False, (), is_table=True)
-            note_merge(Merge([], None, None, cost, "(panpriv init)"), [places.state_dir])
+            note_merge(_cost(wanted.epsilon), [places.state_dir])
         if places.secret and not os.path.exists(places.secret):
             _write_secret(places.secret)
-        storage.write_whole({str(target): job_text(source, columns, window, choices, places, spent).encode()})
+        storage.write_whole({str(target): job_text(source, columns, window, choices, places, reserved).encode()})
     for line in _account(target, places, protection, wanted, choices):
         console().print(printable(line))
 
@@ -112,6 +130,21 @@ def _spent_with(wanted: Wanted, state_dir: str) -> float:
     return spent
 
 
+def _cost(epsilon: float) -> Merge:
+    return Merge([], None, None, Guarantee(0.0, epsilon, "add_remove", WHOLE_ID, False, (), is_table=True), INIT)
+
+
+def _reserve(job: Job, spent: float) -> float:
+    """For what init has spent, and for some corrections a year. A job with few windows gets fewer."""
+    assert job.budget
+    wanted = min(job.budget.releases_of(job.plans[0].timeline) // _WINDOWS_FOR_A_CORRECTION, _CORRECTIONS)
+    if not wanted:
+        return spent
+    ledger = Ledger(noted=[_cost(spent).release()] if spent else [])
+    unreserved = under(job, dataclasses.replace(job.budget, reserved=0.0))
+    return least_reserve(unreserved, ledger, now(), lambda _, trial: trial.corrections_left() >= wanted) or spent
+
+
 def _counting_job(source: dict[str, Any], columns: Columns, window: str | None) -> Job:
     counting: dict[str, Any] = {"type": "distinct_count", "epsilon": 1, "delta": DELTA, "pan_private": False}
     statistics = {"totals": counting | ({"type": "summary", "bounds": [0, 1]} if columns.amount else {})}
@@ -121,7 +154,7 @@ def _counting_job(source: dict[str, Any], columns: Columns, window: str | None) 
     return load_job({"input": source, "fields": fields, "window": {"size": window}, "statistics": statistics})
 
 
-def _choose_from_log(job: Job, wanted: Wanted) -> Choices:
+def _choose_from_log(job: Job, wanted: Wanted, draft: Callable[[Choices], Job]) -> Choices:
     """The log is read even if there is nothing to choose, so that a mistake shows now."""
     try:
         tables = {
@@ -131,7 +164,13 @@ def _choose_from_log(job: Job, wanted: Wanted) -> Choices:
         if "input." not in str(error):
             raise
         raise PanprivError(f"{error} Here, give a setting of input as --set NAME=VALUE.") from None
-    return choose(wanted, tables["totals"], tables.get("by_key", ()))
+
+    def stderr_by_key(choices: Choices) -> float:
+        return next(
+            each for plan in draft(choices).plans if plan.finds_keys for each in plan.statistics.values()
+        ).stderr(0)
+
+    return choose(wanted, tables["totals"], tables.get("by_key", ()), stderr_by_key)
 
 
 def _write_secret(path: str) -> None:
@@ -145,8 +184,8 @@ def _account(target: Path, places: Places, protection: str, wanted: Wanted, choi
     with_secret = f", and its secret in {places.secret}. Keep that apart from the state" if places.secret else ""
     yield f"Wrote {target}{with_secret}."
     yield f"Protection: {protection}. {PROTECTIONS[protection]}"
-    if protection == "noise" and places.secret:
-        yield "A breakdown and a summary cannot hold noise, so the secret seals them."
+    if protection != "seal" and (wanted.keys_per_id or wanted.bounds):
+        yield f"Warning: {_EXACT_BESIDE_NOISE}"
     for name, statistic in job.statistics.items():
         error = statistic.stderr(statistic.counting.typical or 0)
         yield f"On its share of the budget, {name} will be off by about {number(error)}."

@@ -43,7 +43,7 @@ def path_in(job: Path, path: str) -> str:
 
 
 def job_text(
-    source: dict[str, Any], columns: Columns, window: str | None, choices: Choices, places: Places, spent: float
+    source: dict[str, Any], columns: Columns, window: str | None, choices: Choices, places: Places, reserved: float
 ) -> str:
     lines = [f"input: {_flow(source)}", f"fields: {_flow({'id': columns.id, 'time': columns.time})}"]
     if window:
@@ -51,19 +51,20 @@ def job_text(
     if places.secret:
         lines.append(f"secret: {_flow({'path': places.secret})}  # It seals whatever state is stored.")
     lines.append(f"state_dir: {_flow(places.state_dir)}  # The ledger. With it, no window is released twice.")
-    lines += _budget(window is not None, spent)
+    lines += _budget(window is not None, reserved)
     lines += _statistics(columns, choices)
     lines.append(f"output: {_flow({'path': places.estimates})}")
     return "".join(line + "\n" for line in lines)
 
 
-def _budget(has_windows: bool, spent: float) -> Iterator[str]:
+def _budget(has_windows: bool, reserved: float) -> Iterator[str]:
     yield "# The most that one ID can lose to all the statistics together. A smaller epsilon means more noise."
     settings = f"epsilon: {EPSILON}, delta: {DELTA:g}"
     if has_windows:
         settings += ", per: 365d"
-    if spent:
-        yield f"budget: {{{settings}, reserved: {spent:g}}}  # init spent the reserved part."
+    if reserved:
+        uses = "corrections, and for what init spent" if has_windows else "what init spent"
+        yield f"budget: {{{settings}, reserved: {reserved:g}}}  # The reserved part is for {uses}."
     else:
         yield f"budget: {{{settings}}}"
 

@@ -10,7 +10,7 @@ from panpriv_beam import limits
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.publishing.allotment import allotted
+from panpriv_beam.jobs.scheduling import under
 from panpriv_beam.sketches.statistic import Statistic
 
 
@@ -35,14 +35,12 @@ def budget_for(job: Job, name: str, wanted: float) -> float | None:
 
     def enough(epsilon: float) -> bool:
         assert job.budget
-        saves = job.spec.output.sketches is not None
         if epsilon <= job.budget.reserved:
             return False
         try:
-            plans = allotted(dataclasses.replace(job.budget, epsilon=epsilon), job.plans, job.is_stream, saves)
+            trial = under(job, dataclasses.replace(job.budget, epsilon=epsilon)).statistics[name]
         except PanprivError:
             return False
-        trial = next(plan.statistics[name] for plan in plans if name in plan.given)
         return trial.stderr(trial.counting.typical or 0.0) <= wanted
 
     return _least_epsilon(enough, 7200)

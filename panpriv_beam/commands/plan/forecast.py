@@ -10,12 +10,14 @@ from panpriv_beam.commands.plan import advice, show
 from panpriv_beam.commands.plan.lifetime import lifetime_budget, open_windows
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs import budget
+from panpriv_beam.jobs.guarantee_file import budget_record, spent_record
 from panpriv_beam.jobs.job import Job, JobLike, job_of
+from panpriv_beam.jobs.scheduling import given_up_text, schedule_of
 from panpriv_beam.privacy.estimate import Z95
 from panpriv_beam.publishing.ledger import Ledger, guarantee_record
 from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.sketches.statistic import Statistic
-from panpriv_beam.windowing.windows import Windows
+from panpriv_beam.windowing.windows import Windows, now
 
 _Z80 = 0.8416
 _SETTINGS = {
@@ -57,9 +59,13 @@ def plan(
     }
     ledger = StateDir(loaded).ledger() if loaded.spec.state_dir else Ledger()
     if loaded.budget:
-        result = {"budget": budget.budget_record(loaded, ledger)} | result
+        result = {"budget": budget_record(loaded, ledger)} | result
+        result["warnings"] += given_up_text(loaded, ledger, schedule_of(loaded, ledger, now()))
         for name, share in result["budget"]["shares"].items():
-            result["statistics"][name] |= {"share": share, "releases": loaded.budget.releases_of(loaded.plan_of[name])}
+            result["statistics"][name] |= {
+                "share": share,
+                "releases": loaded.budget.releases_of(loaded.plan_of[name].timeline),
+            }
     if error is not None:
         for name, planned in result["statistics"].items():
             planned |= _needed_for(loaded, name, _wanted(error, planned["sized_for"]), "share" in planned)
@@ -79,7 +85,7 @@ def _needed_for(job: Job, name: str, stderr: float, has_a_share: bool) -> dict[s
 
 
 def _spent(job: Job, ledger: Ledger) -> dict[str, Any]:
-    spent = ledger.spent()
+    spent = spent_record(job, ledger)
     nothing = {"releases": 0, "windows": 0, "epsilon": 0, "published_epsilon": 0, "under": []}
     return spent | {"statistics": dict.fromkeys(job.plan_of, nothing) | spent["statistics"]}
 

@@ -24,14 +24,13 @@ class Plan(dict[str, Any]):
         return f'<pre style="white-space: pre-wrap">{html.escape(Text.from_ansi(captured.get()).plain)}</pre>'
 
 
-_SIMPLE_SUMS = (
-    "These are simple sums over all time. Releases together cost less than their sum, so go by the budget's line above."
-)
-
-
 def show_plan(result: dict[str, Any], out: Console) -> None:
     if budget := result.get("budget"):
-        out.print(Text(printable(budget["text"]) + "\n", style="bold"))
+        out.print(Text(printable(budget["text"]), style="bold"))
+        out.print(
+            f"Corrections left: {budget['corrections_left']:,}, each of one window of every statistic. "
+            f"They come out of budget.reserved, which is {budget['reserved']:g}.\n"
+        )
     for name, planned in result["statistics"].items():
         out.print(Text(f"{printable(name)} ({planned['type']})", style="bold"))
         if planned["state"] == "table":
@@ -83,7 +82,7 @@ def show_plan(result: dict[str, Any], out: Console) -> None:
             for name, each in spent["statistics"].items()
         ]
         table(out, ["statistic", "releases", "epsilon", "of the published numbers alone"], so_far, left=1)
-        out.print(_SIMPLE_SUMS if budget else printable(spent["text"]))
+        out.print(printable(spent["text"]))
     if lifetime := result.get("lifetime"):
         _show_lifetime(out, lifetime)
     out.print(Text("\nThe guarantee, for each new window", style="bold"))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from panpriv_beam.commands import wording
 from panpriv_beam.connectors.estimates_file import GUARANTEE_SUFFIX, Row
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.jobs.definitions import BOUNDING
 
 ByName = dict[str, dict[str, Any]]
 """Each statistic's guarantee, as its file has it."""
@@ -38,7 +39,7 @@ class Stated(NamedTuple):
                     found.statistics.update({name: dict(each) for name, each in content["statistics"].items()})
                     if spent := content.get("spent"):
                         found.ledgers.append((float(spent["epsilon"]), str(spent["text"])))
-                    found.budgets.append(str(content["budget"]["text"]) if "budget" in content else "")
+                    found.budgets.append(_of_budget(content) if "budget" in content else "")
                 except (ValueError, LookupError, TypeError, AttributeError):
                     raise PanprivError(
                         f"{path}: It is not a guarantee that `panpriv run` wrote. Restore or remove it."
@@ -75,6 +76,25 @@ class Stated(NamedTuple):
             sentences.append(f"For {', '.join(of_events)} that bounds a few events in each window, not a person.")
         sentences += [text for in_ledger, text in self.ledgers if in_ledger > epsilon * (1 + 1e-9)]
         return " ".join(sentences)
+
+
+def _of_budget(content: dict[str, Any]) -> str:
+    """An earlier release added costs up plainly, which says little beside a budget."""
+    is_composed = "events_of_a_stretch" in content["budget"]
+    return " ".join([content["budget"]["text"], *([content["spent"]["text"]] if is_composed else [])])
+
+
+def on_intervals(by_name: ByName) -> str:
+    """What they leave out, and where a series has a break."""
+    bounded = [name for name, each in by_name.items() if "intervals" in each.get("definition", {})]
+    sentences = [f"{', '.join(bounded)}: {BOUNDING}"] if bounded else []
+    for name, each in by_name.items():
+        for change in each.get("changes", ()):
+            old, new = change.get("from"), change.get("to")
+            sentences.append(
+                f"On {change.get('date')}, {name} changed its {change.get('setting')} from {old} to {new}."
+            )
+    return " ".join(sentences)
 
 
 def _span(rows: list[Row]) -> str:

@@ -55,7 +55,7 @@ def report(estimates: str | os.PathLike[str], output: str | os.PathLike[str] = "
         sections = [_section(name, members, stated.of(name, members)) for name, members in by_statistic.items()]
         by_name = stated.with_those_unseen({each.name: each.guarantee for each in sections})
         draw = _picture if target.suffix.lower() == ".png" else _page
-        content = draw(sections, by_name, stated.total(rows, by_name))
+        content = draw(sections, by_name, f"{stated.total(rows, by_name)} {guarantees.on_intervals(by_name)}".strip())
     with naming(target):
         write_whole({str(target): content})
 

@@ -10,7 +10,6 @@ from panpriv_beam.commands.cautions import warnings_for
 from panpriv_beam.connectors import estimates_file
 from panpriv_beam.connectors.frames import FrameSource
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.jobs.budget import guarantee_file
 from panpriv_beam.jobs.job import Job, JobLike, load_job
 from panpriv_beam.running import batch_run
 from panpriv_beam.running.local.batch import run_locally, workers_for
@@ -31,7 +30,7 @@ def run(job: JobLike, data: Any = None, *, until: Any = None, again: Any = None)
     with batch_run.started(loaded, needs_output=False) as started:
         results, counts = run_locally(started, workers=1)  # A notebook has threads, so it must not be forked.
         table = estimates_file.as_table(started.rows(results))
-        guarantee = guarantee_file(loaded, started.ledger(results))
+        guarantee = started.guarantee_file(results)
         started.warn(said.append)
     for text in [*said, *(each.text for each in remarks_on(loaded, counts) if not each.is_routine)]:
         warnings.warn(text.removeprefix("Warning: "), stacklevel=2)

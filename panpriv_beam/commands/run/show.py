@@ -9,7 +9,8 @@ from panpriv_beam.commands.terminal import console, show_estimates
 from panpriv_beam.commands.wording import printable
 from panpriv_beam.connectors import estimates_file
 from panpriv_beam.connectors.estimates_file import Row
-from panpriv_beam.jobs.budget import budget_record, guarantees_in_force, total_over
+from panpriv_beam.jobs.budget import total_over
+from panpriv_beam.jobs.guarantee_file import budget_record, guarantees_in_force, spent_record
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.publishing.ledger import Ledger
 from panpriv_beam.publishing.publisher import RELEASED, STEPS_RELEASED
@@ -28,7 +29,7 @@ def show_run(job: Job, counts: Counter[str], ledger: Ledger) -> None:
     if path:
         rows = estimates_file.decode(storage.read(path))
         displays = {name: statistic.display for name, statistic in job.statistics.items()}
-        shown = _first_of_each(rows, _MOST_ROWS // len(displays))
+        shown = _first_of_each([row for row in rows if row["statistic"] in displays], _MOST_ROWS // len(displays))
         show_estimates(out, shown, displays)
         for name, statistic in job.statistics.items():
             if statistic.caveat:
@@ -41,7 +42,10 @@ def show_run(job: Job, counts: Counter[str], ledger: Ledger) -> None:
     if job.spec.state_dir:
         new = counts[STEPS_RELEASED] + sum(counts[RELEASED + name] for name in job.plan_of)
         out.print(f"New releases in this run: {new:,}.")
-    out.print(printable(budget_record(job, ledger)["text"] if job.budget else ledger.spent()["text"]))
+    if job.budget:
+        out.print(printable(budget_record(job, ledger)["text"]))
+    if ledger.releases or not job.budget:
+        out.print(printable(spent_record(job, ledger)["text"]))
     for remark in remarks_on(job, counts):
         console(stderr=True).print(printable(remark.text))
 

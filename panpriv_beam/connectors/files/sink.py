@@ -1,16 +1,20 @@
 """Files of estimates: one for a batch job, and one for each window of a stream. Each appears whole or not at all."""
 
 import functools
+import json
+import re
 import uuid
 from collections.abc import Sequence
 from typing import Any
 
 from panpriv_beam import storage
 from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.compat import format_3
 from panpriv_beam.connectors import estimates_file
 from panpriv_beam.connectors.base import Runner
 from panpriv_beam.connectors.estimates_file import GUARANTEE_SUFFIX, Row
-from panpriv_beam.connectors.sink import Sink, Window
+from panpriv_beam.connectors.sink import Published, Sink, Window
+from panpriv_beam.errors import PanprivError
 from panpriv_beam.publishing.names import text_in_name, time_in_name
 
 
@@ -43,6 +47,36 @@ class FileSink(Sink):
     def write_guarantee(self, guarantee: bytes) -> None:
         with storage.naming(self.path):
             storage.write_whole({self.path + GUARANTEE_SUFFIX: guarantee})
+
+    def published(self) -> Published | None:
+        path = storage.absolute(self.path + GUARANTEE_SUFFIX)
+        with storage.naming(path):
+            if (status := storage.status_of(path)) is None:
+                return None
+            try:
+                guarantee = json.loads(storage.read(path))
+                if not format_3.had_state_dir(guarantee):
+                    return None
+                spent = guarantee["spent"]["statistics"]
+                releases = {name: int(each["releases"]) for name, each in spent.items()}
+                ends = [str(part["to"]) for each in spent.values() for part in each["under"] if part["to"]]
+            except (ValueError, LookupError, TypeError, AttributeError):
+                raise PanprivError("It is not a guarantee that `panpriv run` wrote. Restore or remove it.") from None
+        rows = self._last_window_since(status.modified) if guarantee.get("is_stream") else []
+        return Published(releases, rows, max([*ends, *(row["window_end"] for row in rows)], default=None))
+
+    def _last_window_since(self, written: float) -> list[Row]:
+        stem, _, ending = storage.absolute(self.path).rpartition(".")
+        pattern = re.compile(rf"\d{{8}}T[^-]*\.{re.escape(ending)}")
+        with storage.naming(self.path):
+            files = storage.files_starting(stem + "-").items()
+        later = [
+            path for path, status in files if status.modified > written and pattern.fullmatch(path[len(stem) + 1 :])
+        ]
+        if not later:
+            return []
+        with storage.naming(max(later)):
+            return estimates_file.decode(storage.read(max(later)))
 
     def write_letters(self, letters: Sequence[bytes]) -> None:
         with storage.naming(self.path):

@@ -7,7 +7,7 @@ from typing import Any
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.publishing.publisher import Publisher
-from panpriv_beam.running import enforcing, preparing, state_dir
+from panpriv_beam.running import preparing, state_dir
 from panpriv_beam.running.beam import resuming
 from panpriv_beam.running.beam.failures import plain_errors
 from panpriv_beam.running.beam.flink import Cluster
@@ -31,8 +31,8 @@ def run_stream(job: Job, launch: Launch, detach: bool, screen: Screen) -> bool:
         if cluster := launch.cluster:
             _check_cluster(cluster, _names(job, launch, state))
         job = job if launch.runner.is_flink else job.assuming(GATHERED)
+        job = preparing.as_recorded(job, state, lambda text: screen.say(f"Warning: {text}"))
         start = resuming.prepare(job, launch, state, screen.say)
-        enforcing.check_stream(start.job, state)
         pipeline = stream_pipeline(start.job, start.launch, _publishers(start, state))
         if launch.is_dry_run:
             pipeline.run()

@@ -4,11 +4,13 @@ It holds digests of the files' names, and each file's slices of time with their 
 no ID, count or event's time.
 """
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from panpriv_beam.compat import format_3
 from panpriv_beam.running.incremental.manifest import CHECKSUMS, Extent, Reach, widest
 from panpriv_beam.windowing import coverage
 from panpriv_beam.windowing.coverage import Gap
@@ -38,34 +40,42 @@ class InputHistory:
     """For each slice, the checksum of each file that no longer holds it."""
     spans: list[tuple[int, int]] = field(default_factory=list)
     """The first and last slice that the input has had at one time, for each stretch that touches no other."""
-    intact: dict[int, int] = field(default_factory=dict)
-    """For each open window of running totals that has lost no event: the revision from which that is so."""
+    intact: dict[str, dict[int, int]] = field(default_factory=dict)
+    """For each running total that the last run watched, and each of its open windows that has lost no event: the
+    revision from which that is so."""
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "InputHistory":
         files = {
-            name: SeenFile(stamp, Extent(dict(checksums), reach and Reach(*reach)))
+            name: SeenFile(stamp, Extent({at: each % CHECKSUMS for at, each in checksums}, reach and Reach(*reach)))
             for name, (stamp, checksums, reach) in saved["files"].items()
         }
-        return cls(
-            files, dict(saved["gone"]), [(first, last) for first, last in saved["spans"]], dict(saved.get("intact", ()))
-        )
+        gone = {at: {name: each % CHECKSUMS for name, each in checksums.items()} for at, checksums in saved["gone"]}
+        intact = {name: dict(each) for name, each in format_3.intact_by_statistic(saved.get("intact", [])).items()}
+        return cls(files, gone, [(first, last) for first, last in saved["spans"]], intact)
 
     def copy(self) -> "InputHistory":
         return InputHistory(
             self.files,
             {time_slice: dict(each) for time_slice, each in self.gone.items()},
             self.spans,
-            dict(self.intact),
         )
 
     def as_json(self) -> dict[str, Any]:
-        files = {name: (stamp, list(each.checksums.items()), each.reach) for name, (stamp, each) in self.files.items()}
+        """Every checksum is written with as many digits, so that the length does not depend on whose events it has."""
+
+        def of_one_length(checksums: dict[Any, int]) -> dict[Any, int]:
+            return {name: checksum + CHECKSUMS for name, checksum in checksums.items()}
+
+        files = {
+            name: (stamp, list(of_one_length(each.checksums).items()), each.reach)
+            for name, (stamp, each) in self.files.items()
+        }
         return {
             "files": files,
-            "gone": list(self.gone.items()),
+            "gone": [(time_slice, of_one_length(each)) for time_slice, each in self.gone.items()],
             "spans": self.spans,
-            "intact": list(self.intact.items()),
+            "intact": {name: list(each.items()) for name, each in self.intact.items()},
         }
 
     def update(self, files: dict[str, SeenFile], is_recorded: Callable[[int], bool]) -> Changes:
@@ -94,27 +104,27 @@ class InputHistory:
             self.spans = _joined([*self.spans, reach[:2]])
         return changes
 
-    def gaps(self, slices: Windows, is_vouched_for: bool) -> Iterator[Gap]:
+    def gaps(self, slices: Windows, vouches_for_end: bool, vouches_for_start: bool) -> Iterator[Gap]:
         """The operator's word stands for the input's reach, but does not bring back what is known to be gone."""
         for first, last in _joined((time_slice, time_slice) for time_slice in self.gone):
             yield Gap(slices.bounds(first)[0], slices.bounds(last)[1], coverage.GONE)
-        if is_vouched_for:
-            return
-        if (reach := self._reach()) is None:
+        reach = self._reach()
+        if not vouches_for_end and reach is None:
             yield Gap(None, None, coverage.ENDS_EARLY)
-            return
-        days = slices if slices.calendar else Windows(DAY, DAY)
-        # Files may be cut at midnight in UTC, and then have only a part of a local day.
-        yield Gap(min(slices.bounds(reach.last)[1], (reach.last_day + 1) * DAY), None, coverage.ENDS_EARLY)
-        if reach.first == self.spans[0][0] and reach.first_day * DAY - slices.bounds(reach.first)[0] > DAY // 2:
+        elif not vouches_for_end and reach:
+            # Files may be cut at midnight in UTC, and then have only a part of a local day.
+            yield Gap(min(slices.bounds(reach.last)[1], (reach.last_day + 1) * DAY), None, coverage.ENDS_EARLY)
+        if not vouches_for_start and self.spans:
+            yield from self._gaps_before(slices, reach)
+        for before, span in itertools.pairwise(() if vouches_for_end else self.spans):
+            if (end := slices.bounds(before[1])[1]) < (day := _start_of_day(slices, span[0])):
+                yield Gap(end, day, coverage.NEVER_SEEN)
+
+    def _gaps_before(self, slices: Windows, reach: Reach | None) -> Iterator[Gap]:
+        first = self.spans[0][0]
+        if reach and reach.first == first and reach.first_day * DAY - slices.bounds(first)[0] > DAY // 2:
             yield Gap(None, reach.first_day * DAY, coverage.BEGINS_LATE)
-        for before, span in zip([None, *self.spans], self.spans, strict=False):
-            begins = slices.bounds(span[0])[0]
-            day = days.bounds(days.between(begins, begins + 1)[0])[0]
-            if before is None:
-                yield Gap(None, day, coverage.BEGINS_LATE)
-            elif slices.bounds(before[1])[1] < day:
-                yield Gap(slices.bounds(before[1])[1], day, coverage.NEVER_SEEN)
+        yield Gap(None, _start_of_day(slices, first), coverage.BEGINS_LATE)
 
     def _reach(self) -> Reach | None:
         return widest(each.extent.reach for each in self.files.values())
@@ -128,6 +138,11 @@ class InputHistory:
         if len(back) < len(gone):
             self.gone[time_slice] = {name: each for name, each in gone.items() if name not in back}
         return back
+
+
+def _start_of_day(slices: Windows, time_slice: int) -> int:
+    days, begins = slices if slices.calendar else Windows(DAY, DAY), slices.bounds(time_slice)[0]
+    return days.bounds(days.between(begins, begins + 1)[0])[0]
 
 
 def _total(checksums: dict[str, int]) -> int:

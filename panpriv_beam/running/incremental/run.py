@@ -15,12 +15,13 @@ from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.connectors.source import File
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.settings import Parsing
-from panpriv_beam.running.incremental.continuity import broken_totals
+from panpriv_beam.running.incremental.continuity import Intact, broken_totals, carried_over
 from panpriv_beam.running.incremental.input_history import Changes, InputHistory, SeenFile
 from panpriv_beam.running.incremental.manifest import Extent, Manifest, reported_steps, slices_of, steps_in
 from panpriv_beam.running.incremental.seen_inputs import SeenInputs
+from panpriv_beam.running.meanings import digest
 from panpriv_beam.running.recorded import Recorded
-from panpriv_beam.running.state_dir import StateDir, digest
+from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.windowing.coverage import CHANGED, GONE, Coverage, Gap, window_name
 from panpriv_beam.windowing.timeline import Timeline
 
@@ -65,11 +66,13 @@ class IncrementalRun:
         """Adds the gaps in each query's files, once they have been read."""
         moving = {side: self._changed_meanwhile(side) for side in self._files}
         histories, result, warnings = dict(self._seen.histories), [], list[_Warning]()
+        watched: dict[str, Intact] = defaultdict(dict)  # Queries can share a history.
         for query, (plan, coverage) in enumerate(zip(self._job.plans, coverages, strict=True)):
             changes, slices = Changes(set(), set()), set[int]()
             for side in self._files:
                 earlier = self._history(side, query)
-                history = histories[self._key(side, query)] = earlier.copy() if earlier else InputHistory()
+                history = histories[key := self._key(side, query)] = earlier.copy() if earlier else InputHistory()
+                history.intact = watched[key]
                 found = history.update(
                     self._files_now(side, query, manifest), functools.partial(self._is_recorded, plan)
                 )
@@ -77,6 +80,7 @@ class IncrementalRun:
                 slices.update(history.gone, *(file.extent.checksums for file in history.files.values()))
                 if plan.timeline.has_running_totals:
                     met, rewritten = steps_in(plan.timeline, slices), steps_in(plan.timeline, found.rewritten)
+                    history.intact |= carried_over(plan, earlier.intact if earlier else {})
                     coverage = coverage.with_gaps(broken_totals(plan, self._recorded, history.intact, met, rewritten))
                 if earlier:  # With nothing to compare them with, files cannot be told to be late.
                     changes = Changes(changes.altered | found.altered, changes.lost | found.lost)
@@ -147,7 +151,8 @@ class IncrementalRun:
         slices = slices_of(plan.timeline)
         for time_slice in {time_slice for name in moving for time_slice in history.files[name].extent.checksums}:
             yield Gap(*slices.bounds(time_slice), CHANGED)
-        for gap in history.gaps(slices, is_vouched_for=self._job.until is not None):
+        is_vouched_for = self._job.until is not None
+        for gap in history.gaps(slices, is_vouched_for, is_vouched_for and plan.timeline.start is not None):
             if gap.reason != GONE or self._has_open_windows(query, gap):
                 yield gap
 

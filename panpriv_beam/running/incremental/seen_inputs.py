@@ -9,6 +9,8 @@ from panpriv_beam import storage
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.privacy.seal import Seal, needed
 from panpriv_beam.running.incremental.input_history import InputHistory
+from panpriv_beam.sketches.lineage import new_mark
+from panpriv_beam.tables.packing import padded
 
 NAME = "inputs.json"
 _CONTEXT, _WHAT = b"inputs", "The list of the files that earlier runs read"
@@ -21,6 +23,8 @@ class SeenInputs:
     histories: dict[str, InputHistory] = field(default_factory=dict)
     """By a digest of the input's number and the query."""
     warnings: list[str] = field(default_factory=list)
+    seed: int = field(default_factory=new_mark)
+    """Of the padding under the seal, which hides warnings and gaps that one ID's events may decide."""
 
     @classmethod
     def load(cls, state_dir: str, seal: Seal | None) -> "SeenInputs":
@@ -37,7 +41,9 @@ class SeenInputs:
         histories = {name: each.as_json() for name, each in self.histories.items()}
         content = {"format": 1, "histories": histories, "warnings": self.warnings}
         if self.seal:
-            sealed = self.seal.close(json.dumps(content).encode(), _CONTEXT)
+            sealed = self.seal.close(
+                padded(json.dumps(content | {"seed": f"{self.seed:020}"}).encode(), self.seed), _CONTEXT
+            )
             content = {"format": 1, "sealed": base64.b64encode(sealed).decode()}
         with storage.naming(self.path):
             storage.write_whole({self.path: json.dumps(content, separators=(",", ":")).encode()})
@@ -51,6 +57,7 @@ class SeenInputs:
                     f"{_WHAT} does not open with this secret. Files that changed or went since then cannot be noticed."
                 )
                 return
-            content = json.loads(data)
+            content = json.loads(bytes(data).rstrip(b"\0"))
+            self.seed = int(content.get("seed", self.seed))
         self.histories = {name: InputHistory.from_json(each) for name, each in content["histories"].items()}
         self.warnings = list(content["warnings"])

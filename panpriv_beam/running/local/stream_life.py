@@ -10,7 +10,7 @@ from panpriv_beam.connectors.checked_clock import CheckedClock
 from panpriv_beam.connectors.stream_source import Opening
 from panpriv_beam.errors import Unreachable
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.running import enforcing, preparing, state_dir
+from panpriv_beam.running import preparing, state_dir
 from panpriv_beam.running.local import acknowledged
 from panpriv_beam.running.local.checkpoint import NAME, Reading
 from panpriv_beam.running.local.checkpointing import Checkpointer
@@ -41,6 +41,7 @@ def run_local_stream(job: Job, screen: Screen, clock: Clock = HOST, stop: thread
             clients.enter_context(storage.cloud.without_retries())
         for connector in job.connectors:
             clients.callback(connector.close)
+        job = preparing.as_recorded(job, state, lambda text: screen.say(f"Warning: {text}"), clock)
         life = _Life(job, state, CheckedClock(clock), screen, stop or threading.Event())
         with contextlib.suppress(Stopped):
             life.run()
@@ -114,8 +115,7 @@ class _Life:
             job, state, backlogs, resumed is not None, say if stream.can_read_again else lambda _: None, self._clock
         )
         job = job.complete_from(start.complete_from)
-        enforcing.check_stream(job, state, self._clock)
-        recorded = Recorded(job, state.record.entries() if state else [])
+        recorded = Recorded(job, state)
         for windows, query, wanted_from in zip(self._queries, job.queries, start.wanted_from, strict=True):
             windows.coverage = query.coverage
             windows.wanted_from = wanted_from or EARLIEST
@@ -146,6 +146,7 @@ class _Life:
             found = {path.partition("/")[0] for path in storage.files_under(state.checkpoints)}
             if not is_resuming:
                 storage.remove(storage.join(state.checkpoints, NAME))
+        state.save()
         self._stream.closer.sent = send_again(self._job, state, self._stream.closer.send)
         self._checkpointer.note_as_acknowledged(state)
         with storage.naming(state.checkpoints):
