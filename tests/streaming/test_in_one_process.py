@@ -2,9 +2,11 @@
 
 import json
 import re
+import shutil
 import sys
 import time
 
+import numpy as np
 import requests
 
 from tests.streaming import servers, traces
@@ -132,3 +134,33 @@ def test_a_job_moves_to_flink_and_back(kafka, flink, tmp_path):
             run.terminate()
             operator.ended(run)
         assert operator.assert_all_published_or_named(first, operator.start(job)) == set()
+
+
+def test_a_budget_takes_a_new_statistic_and_a_kill_does_not_hide_a_lost_record(here):
+    users = {"type": "distinct_count", "pan_private": False}
+    output, state = here.folder / "out", here.folder / "state"
+    budget = {"epsilon": 1e6, "per": "1h"}
+    job = here.job(
+        True, secret=SECRET, budget=budget, statistics={"a": users}, output={"path": str(output / "n.jsonl")}
+    )
+
+    def windows_of(name):
+        rows = [json.loads(line) for path in output.glob("n-*.jsonl") for line in path.read_text().splitlines()]
+        return sorted(seconds(row["window_start"]) for row in rows if row["statistic"] == name)
+
+    here.keep_sending()
+    run = here.start(job)
+    here.wait(lambda: len(windows_of("a")) > 1, "two windows", run)
+    run.kill()
+    run.wait()
+    before = windows_of("a")
+    state.rename(here.folder / "latest")
+    assert "does not record" in " ".join(here.ended(here.launch(job), 2).split())
+    shutil.rmtree(state)
+    (here.folder / "latest").rename(state)
+
+    run = here.start(job | {"statistics": {"a": users, "b": users}})
+    here.wait(lambda: len(windows_of("b")) > 1, "two more windows", run)
+    run.kill()
+    assert "b starts with the window" in run.log.read_text() and min(windows_of("b")) > max(before)
+    assert set(np.diff(windows_of("a"))) == {here.size}
