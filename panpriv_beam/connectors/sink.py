@@ -24,7 +24,8 @@ class Published(NamedTuple):
     """How many of each statistic its guarantee counts."""
     rows: list[Row]
     """Of a stream's last window, if that was written after the guarantee."""
-    last_end: str | None
+    last_ends: dict[str, str]
+    """Of each statistic's windows, by the guarantee."""
 
 
 class Sink(Connector):

@@ -49,6 +49,8 @@ class Schedule:
         """By statistic: its windows that end after this time are scheduled. None is since the job's first."""
         self.given_up: dict[str, list[int]] = {each.name: [] for each in series}
         """By statistic: the ends of its scheduled windows that do not fit, as the ledger is overdrawn."""
+        self.overdrawn_until = EARLIEST
+        """No window that ends from this time on shares a stretch with those."""
 
         steady = [Uses(name, guarantee, endless=budget.releases_of(each)) for name, guarantee, each in self._windowed]
         of_all_time = [each.take(slice(0)) for each in self.uses]
@@ -70,8 +72,8 @@ class Schedule:
         return spending.costliest(self._budget, [*self.uses, *extra], extra)[0]
 
     def corrections_left(self) -> int:
-        """How many times the latest window of every statistic can be released again."""
-        latest = [self._latest_window(each) for each in self._series]
+        """How many times `--again` can name a recent time, which releases every window that holds it."""
+        latest = [self._latest_windows(each) for each in self._series]
 
         def is_too_many(count: int) -> bool:
             return not self.fits([_repeated(each, count) for each in latest])
@@ -130,6 +132,8 @@ class Schedule:
         budget, kept = self._budget, list(wanted)
         if not self.fits(wanted):
             starts = spending.starts_of_stretches([*self.uses, *wanted])
+            last = spending.overdrawn(budget, [*self.uses, *wanted], starts)[-1:]
+            self.overdrawn_until = int(budget.ends_of_stretches(last).max(initial=self.overdrawn_until))
             hopeless = spending.overdrawn(budget, self.uses, starts)
             kept = [each.take(~_within(budget, each.ends, hopeless)) for each in wanted]
             for start in spending.overdrawn(budget, [*self.uses, *kept], starts).reshape(-1, 1):
@@ -152,7 +156,7 @@ class Schedule:
         self.since[windows.statistic] = int(windows.ends[skipped - 1]) if skipped else reached
 
     def _promise_once(self, series: Series) -> None:
-        once = self._latest_window(series)
+        once = self._latest_windows(series)
         if self.fits([once]):
             self.uses.append(once)
         else:
@@ -174,15 +178,17 @@ class Schedule:
             is_wanted &= starts >= timeline.start
         return Uses(series.name, series.guarantee, starts, ends).take(is_wanted)
 
-    def _latest_window(self, series: Series) -> Uses:
+    def _latest_windows(self, series: Series) -> Uses:
+        """As many as hold one time."""
         name, guarantee, timeline = series
-        start, end = timeline.start, timeline.end
-        if windows := timeline.whole_windows:
-            reached = self._ledger.reached
-            start, end = (None, None) if reached is None else windows.bounds(windows.between(reached - 1, reached)[0])
-        if end is None:
-            return Uses(name, guarantee, endless=1)
-        return Uses(name, guarantee, np.array([EARLIEST if start is None else start]), np.array([end]))
+        windows, reached = timeline.whole_windows, self._ledger.reached
+        if windows and reached is not None:
+            after_the_last = windows.between(reached - 1, reached)[0] + 1
+            return Uses(name, guarantee, *windows.bounds_of(range(after_the_last - windows.overlap, after_the_last)))
+        if windows or timeline.end is None:
+            return Uses(name, guarantee, endless=min(timeline.windows_per_event, self._budget.releases_of(timeline)))
+        start = EARLIEST if timeline.start is None else timeline.start
+        return Uses(name, guarantee, np.array([start]), np.array([timeline.end]))
 
     def _stretch_on(self, moment: int) -> int:
         """One stretch later, and one window more."""

@@ -1,13 +1,14 @@
 """Holds a job to its budget: before any input is read, it leaves out or refuses what cannot be paid for."""
 
 import dataclasses
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 from panpriv_beam.clock import Clock
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
-from panpriv_beam.jobs.scheduling import given_up_text, least_reserve, schedule_of
+from panpriv_beam.jobs.scheduling import given_up_text, least_reserve, schedule_of, under
 from panpriv_beam.publishing import spending
 from panpriv_beam.publishing.ledger import Ledger, Release
 from panpriv_beam.publishing.schedule import Schedule
@@ -16,6 +17,8 @@ from panpriv_beam.running.recorded import Recorded
 from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.windowing.coverage import Unpaid
 from panpriv_beam.windowing.windows import iso
+
+_MOST_NOISE_ADVISED = 1.5
 
 
 def within_budget(job: Job, state: StateDir, warn: Callable[[str], None], clock: Clock) -> Job:
@@ -84,10 +87,18 @@ def _check_edits(job: Job, ledger: Ledger, schedule: Schedule, now: int) -> None
         )
     ends = _given_up_windows(schedule)
     raise PanprivError(
-        f"With the new settings of {', '.join(edited)}, the budget of {job.budget} would not pay for {len(ends):,} of "
-        f"the scheduled windows, so nothing was released. Set budget.reserved to {reserve:g}, which adds noise, until "
-        f"the window that ends at {iso(max(ends))} is published. Or undo the change."
+        f"The edit changes the noise of {', '.join(edited)}, and then the budget of {job.budget} would not pay for "
+        f"{len(ends):,} of the scheduled windows, so nothing was released. Set budget.reserved to {reserve:g}, which "
+        f"gives {_more_noise(job, reserve or 0):.3g} times the noise, until the windows that end before "
+        f"{iso(schedule.overdrawn_until)} are published. Or undo the change."
     )
+
+
+def _more_noise(job: Job, reserved: float) -> float:
+    """In the release of the statistic that it costs the most."""
+    assert job.budget
+    trial, today = under(job, dataclasses.replace(job.budget, reserved=reserved)).guarantees, job.guarantees
+    return max(math.sqrt(today[name].release_rho / trial[name].release_rho) for name in job.budget.shares)
 
 
 def _given_up_windows(schedule: Schedule) -> list[int]:
@@ -117,8 +128,12 @@ def _refusal_of_corrections(job: Job, state: StateDir, ledger: Ledger, schedule:
         f"--again: The budget of {job.budget} cannot pay for this beside the scheduled windows, so nothing was "
         f"released. A correction comes out of budget.reserved, which is {job.budget.reserved:g}."
     )
-    if reserve := least_reserve(job, ledger, now, pays):
-        text += f" Setting that to {reserve:g} pays for it, with more noise in the windows to come."
+    reserve = least_reserve(job, ledger, now, pays)
+    if reserve and (times := _more_noise(job, reserve)) <= _MOST_NOISE_ADVISED:
+        text += (
+            f" Setting that to {reserve:g} pays for it, with {times:.3g} times the noise in the correction and in all "
+            "later windows."
+        )
     return f"{text} {job.budget.remedy_for(schedule.cost_with(corrections))}"
 
 

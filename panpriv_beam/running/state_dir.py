@@ -187,8 +187,7 @@ def opened(job: Job, locks: contextlib.ExitStack | None = None) -> Iterator[Stat
         state = StateDir(job) if folder else None
         if state:
             state.meanings.take(job, state.record)
-        if state and job.sink:
-            check_record_is_whole(job.sink, state.record)
+            check_record_is_whole(job, state.record)
         yield state
 
 

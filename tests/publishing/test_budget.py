@@ -178,7 +178,7 @@ def test_what_was_spent_before_the_budget_counts_and_the_refusal_says_what_would
     panpriv.rows("--until", "2024-03-02", **WEEK | {"budget": None, "statistics": {"users": TABLE | {"epsilon": 6.5}}})
     write_day(2, range(9))
     said = " ".join(panpriv.refusal("run", panpriv.write_job(**WEEK), "--until", "2024-03-03", *options).split())
-    assert "reserved to 6.5" in said and "ends at 2024-03-08T00:00:00Z" in said and worst_week() == 6.5
+    assert "reserved to 6.5" in said and "end before 2024-03-09T00:00:00Z" in said and worst_week() == 6.5
     write_day(8, range(9))
     assert len(panpriv.rows("--until", "2024-03-09", **WEEK | {"window": {"size": "1d", "start": "2024-03-08"}})) == 2
 

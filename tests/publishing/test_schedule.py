@@ -75,6 +75,30 @@ def test_each_remedy_that_a_refusal_names_pays_for_the_correction(panpriv, secre
     assert guarantee_file()["budget"]["spent"] <= 700
 
 
+@pytest.mark.parametrize("dropped_on", range(11, 16))
+def test_the_reserve_that_an_edit_needs_can_go_on_the_day_that_the_refusal_names(panpriv, secret, dropped_on):
+    for day in range(4, dropped_on + 1):
+        write_day(day, range(day))
+    night(panpriv, dropped_on, week(users=TABLE, weekly=TABLE | {"window": {"size": "1w"}}))
+    reserve, until = re.search(
+        r"reserved to (\d+),.* end before 2024-03-(\d+)", refusal(panpriv, week(), dropped_on)
+    ).groups()
+    for day in range(dropped_on + 1, 30):
+        rows = night(panpriv, day, week(int(reserve), 700) if day + 1 < int(until) else week())
+    assert counts(rows) == days(*range(4, 30))
+
+
+def test_a_correction_of_sliding_windows_is_of_all_that_hold_the_time(panpriv, secret):
+    job = week(650) | {"window": {"size": "3d", "period": "1d"}}
+    assert pp.plan(job)["budget"]["corrections_left"] == 2
+    for day in range(1, 8):
+        night(panpriv, day, job)
+    for left in (2, 1):
+        assert pp.plan(job)["budget"]["corrections_left"] == left
+        night(panpriv, 7, job, "--again", "2024-03-05")
+    assert "cannot pay" in refusal(panpriv, job, 7, "--again", "2024-03-05")
+
+
 def test_after_a_full_stretch_only_a_larger_budget_pays(panpriv, secret):
     for day in range(1, 9):
         night(panpriv, day, week())

@@ -3,14 +3,18 @@
 import base64
 import json
 import random
+import re
 import shutil
 from pathlib import Path
 
+import apache_beam as beam
 import pytest
 import yaml
 
+import panpriv_beam as pp
 from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.windowing.windows import iso, now
+from tests.pipelines import collect
 from tests.running.nights import NIGHTLY, counts, guarantee_file, write_day
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "format_3"
@@ -161,10 +165,31 @@ def test_a_job_whose_state_dir_is_lost_goes_on_as_the_refusal_says(panpriv):
     panpriv.rows("--until", "2024-03-02", **NIGHTLY)
     shutil.rmtree("state")
     write_day(2, range(2))
-    assert "window.start to 2024-03-02T00:00:00Z" in " ".join(panpriv.refusal("run", "job.yaml").split())
+    assert "users.window.start to 2024-03-02T00:00:00Z" in " ".join(panpriv.refusal("run", "job.yaml").split())
     job = panpriv.write_job(**NIGHTLY | {"window": {"size": "1d", "start": "2024-03-02T00:00:00Z"}})
     panpriv("run", job, "--until", "2024-03-03", "--output", "new.jsonl")
     assert counts(map(json.loads, Path("new.jsonl").read_text().splitlines())) == {"03-02": 2}
+
+
+def test_that_advice_repeats_no_window_and_skips_only_an_open_running_total(panpriv, secret):
+    windows = {"slid": {"size": "3d", "period": "1d"}, "total": SO_FAR["window"], "ever": {"size": None}}
+    statistics = {name: TABLE | {"window": window} for name, window in windows.items()}
+    for day in range(4, 13):
+        write_day(day, [day])
+    panpriv.rows("--until", "2024-03-09", **NIGHTLY | {"statistics": statistics})
+    shutil.rmtree("state")
+    said = " ".join(panpriv.refusal("run", "job.yaml").split())
+    assert "remove statistics.ever" in said
+    starts = dict(re.findall(r"set statistics.(\w+).window.start to ([\w:-]+)", said))
+    assert starts == {"slid": "2024-03-07T00:00:00Z", "total": "2024-03-11T00:00:00Z"}
+
+
+def test_a_pipeline_sees_a_lost_state_dir_in_the_commands_output(panpriv):
+    write_day(1, [1])
+    panpriv.rows("--until", "2024-03-02", **NIGHTLY)
+    shutil.rmtree("state")
+    with pytest.raises(pp.PanprivError, match="does not record"):
+        collect(lambda pipeline: pipeline | beam.Create([{"user": 1, "at": 5}]) | pp.Aggregate.from_job("job.yaml"))
 
 
 def test_the_guarantee_file_of_format_3_shows_a_lost_state_dir_too(panpriv):

@@ -28,7 +28,7 @@ def show_plan(result: dict[str, Any], out: Console) -> None:
     if budget := result.get("budget"):
         out.print(Text(printable(budget["text"]), style="bold"))
         out.print(
-            f"Corrections left: {budget['corrections_left']:,}, each of one window of every statistic. "
+            f"Corrections left: {budget['corrections_left']:,}, each of all the windows that hold one time. "
             f"They come out of budget.reserved, which is {budget['reserved']:g}.\n"
         )
     for name, planned in result["statistics"].items():

@@ -59,11 +59,11 @@ class FileSink(Sink):
                     return None
                 spent = guarantee["spent"]["statistics"]
                 releases = {name: int(each["releases"]) for name, each in spent.items()}
-                ends = [str(part["to"]) for each in spent.values() for part in each["under"] if part["to"]]
+                ends = {name: max(str(part["to"] or "") for part in each["under"]) for name, each in spent.items()}
             except (ValueError, LookupError, TypeError, AttributeError):
                 raise PanprivError("It is not a guarantee that `panpriv run` wrote. Restore or remove it.") from None
         rows = self._last_window_since(status.modified) if guarantee.get("is_stream") else []
-        return Published(releases, rows, max([*ends, *(row["window_end"] for row in rows)], default=None))
+        return Published(releases, rows, ends)
 
     def _last_window_since(self, written: float) -> list[Row]:
         stem, _, ending = storage.absolute(self.path).rpartition(".")
