@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from panpriv_beam.statistics.cropped_second_moment import CroppedSecondMoment as CroppedSecondMoment
     from panpriv_beam.statistics.cropped_sum import CroppedSum as CroppedSum
     from panpriv_beam.statistics.distinct_count import DistinctCount as DistinctCount
+    from panpriv_beam.statistics.event_summary import EventSummary as EventSummary
     from panpriv_beam.statistics.frequencies import Frequencies as Frequencies
     from panpriv_beam.statistics.frequency_histogram import FrequencyHistogram as FrequencyHistogram
     from panpriv_beam.statistics.heavy_hitter_count import HeavyHitterCount as HeavyHitterCount
@@ -44,6 +45,7 @@ _MODULES = {
     "DistinctCount": "statistics.distinct_count",
     "Estimate": "privacy.estimate",
     "EstimateRow": "transforms.rows",
+    "EventSummary": "statistics.event_summary",
     "Frequencies": "statistics.frequencies",
     "FrequencyHistogram": "statistics.frequency_histogram",
     "Guarantee": "privacy.guarantee",

@@ -83,6 +83,9 @@ def _parser() -> argparse.ArgumentParser:
         ("amount", "what to sum"),
     ):
         init.add_argument(f"--{role}", metavar="F", help=f"the column that holds {meaning}")
+    init.add_argument(
+        "--of", choices=("events", "totals"), help="what --amount summarises: single events, or each ID's total"
+    )
     init.add_argument("--window", metavar="SIZE", help="such as 1h, 1d (the default) or 1mo")
     init.add_argument("-o", "--output", metavar="JOB", default="job.yaml")
     init.add_argument(

@@ -40,7 +40,7 @@ class BundleSums:
 
     def add(self, source: Any, times: np.ndarray | None, windows: np.ndarray | int | None) -> Iterator[Message]:
         """Takes what its reader reads. `times` and `windows` are Beam's, for when no field gives the time."""
-        columns = self._reader.read(source, self._keys)
+        columns = self._reader.read(source, self._keys, self._plan.amounts)
         self.counts["events"] += len(columns.ids)
         if columns.kept is not None:
             self.counts["events"] += columns.kept.size - len(columns.ids)

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from panpriv_beam.aggregation.keys import placed
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.events.events import whole_amounts
+from panpriv_beam.events.events import Amounts
 from panpriv_beam.events.frames import as_arrow, is_frame
 from panpriv_beam.events.ids import Ids, canonical
 from panpriv_beam.windowing import windows
@@ -52,7 +52,7 @@ class CleanColumns:
     has_time = True
     is_checked = True
 
-    def read(self, source: ColumnSets, keys: pa.Array | None) -> Columns:
+    def read(self, source: ColumnSets, keys: pa.Array | None, amounts: Amounts) -> Columns:
         return source.by_query[self.query]
 
 
@@ -93,7 +93,7 @@ class Fields:
     def has_time(self) -> bool:
         return self.time is not None
 
-    def read(self, source: Any, keys: pa.Array | None) -> Columns:
+    def read(self, source: Any, keys: pa.Array | None, amounts: Amounts) -> Columns:
         ids = canonical(_column("id", self.id, source))
         kept = ids.is_valid().to_numpy(zero_copy_only=False) if ids.null_count else None
         uncounted = None if kept is None or self.time is None else _times_if_any(self.time, source, ~kept)
@@ -108,7 +108,7 @@ class Fields:
         positions, labels = placed(texts, keys) if texts else (0, None)
         return Columns(
             Ids(ids.drop_null()),
-            None if self.amount is None else whole_amounts(column("amount", self.amount)),
+            None if self.amount is None else amounts.read(column("amount", self.amount)),
             positions,
             None if self.time is None else _event_times(column("time", self.time)),
             kept,

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 from panpriv_beam import checks, limits
 from panpriv_beam.errors import PanprivError, about
+from panpriv_beam.events.events import Amounts
 from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.sketches.scope import Scope
@@ -31,7 +32,8 @@ _ONE_KEY = "The caller promises that no ID appears under two keys of one window;
 _CHANGED_KEY = "Changing an ID's key is a removal under one key and an addition under another."
 _SPLIT_BY_KEY = "Each key splits epsilon in its own way; under some, the state has more of it and the release less."
 _SIZE_SHOWS = (
-    "One ID can have so many keys or steps that a sealed table doubles in length, which shows in two copies of it."
+    "One ID can have so many keys, steps or events that a sealed table doubles in length, "
+    "which shows in two copies of it."
 )
 _NON_EMPTY = (
     "Whether a window holds any event at all is public, be it one that is counted or not; "
@@ -71,14 +73,19 @@ class Plan:
         _ = self.by_key  # A key in `expected` that is not listed is named now.
 
     def by_kind(self, stores_state: bool) -> list["Plan"]:
-        """One for its statistics with cells, and one for those with tables. Only such plans are run."""
-        cells, tables = dict[str, Statistic](), dict[str, Statistic]()
+        """One for its statistics with cells, and one for those with tables that take each kind of amount. Only such
+        plans are run."""
+        cells, tables = dict[str, Statistic](), {amounts: dict[str, Statistic]() for amounts in Amounts}
         for name, given in self.given.items():
             statistic = given.with_cells() if stores_state else given
-            (tables if statistic.is_table else cells)[name] = statistic
-        if tables and stores_state and self.seal is None:
-            raise PanprivError(f"statistics.{next(iter(tables))}: {NEEDS_SECRET}")
-        return [dataclasses.replace(self, given=some) for some in (cells, tables) if some]
+            if statistic.is_table and stores_state and self.seal is None:
+                raise PanprivError(f"statistics.{name}: {NEEDS_SECRET}")
+            (tables[statistic.amounts] if statistic.is_table else cells)[name] = statistic
+        return [dataclasses.replace(self, given=some) for some in (cells, *tables.values()) if some]
+
+    @property
+    def amounts(self) -> Amounts:
+        return next(iter(self.given.values())).amounts
 
     def check_size(self, windows: int) -> None:
         if windows > limits.WINDOWS or windows * self.key_count > limits.KEYS_TIMES_WINDOWS:
@@ -115,7 +122,7 @@ class Plan:
             assumptions.append(_SPLIT_BY_KEY)
         if self.timeline.listed_steps is None:
             assumptions.append(_NON_EMPTY)
-        may_grow_far = self.finds_keys or self.timeline.has_running_totals
+        may_grow_far = self.finds_keys or self.timeline.has_running_totals or statistic.amounts is Amounts.DECIMAL
         if self.seal and may_grow_far and self.bytes_of_an_id > packing.MOST_HIDDEN:
             assumptions.append(_SIZE_SHOWS)
         assumptions += self.assumptions
@@ -157,12 +164,12 @@ class Plan:
     def bytes_of_an_id(self) -> int:
         """The most that it can add to a shard's tables. A running total has all its keys, and its amounts by step."""
         windows, total = self.timeline.windows, 0
-        for statistic in self.given.values():
-            columns = statistic.table_mechanism.measure.columns
+        for statistic in (each for each in self.given.values() if each.is_table):
+            measure = statistic.table_mechanism.measure
             rows = self.keys_per_id if self.finds_keys else min(self.keys_per_id, self.key_count)
             if isinstance(windows, Steps):
-                rows = self.key_count * (windows.most if columns else 1)
-            total += packing.most_bytes_of_an_id(rows, columns, self.finds_keys)
+                rows = self.key_count * (windows.most if measure.columns else 1)
+            total += packing.most_bytes_of_an_id(rows * max(measure.most_samples, 1), measure.words, self.finds_keys)
         return total
 
     @functools.cached_property

@@ -43,6 +43,7 @@ class TableSharding(Sharding):
         super().__init__(plan, plan.chosen_shards or TABLE_SHARDS, plan.key_count)
         self.bound = bound_of(plan)
         self._columns = [statistic.table_mechanism.measure.columns for statistic in plan.statistics.values()]
+        self._words = [statistic.table_mechanism.measure.words for statistic in plan.statistics.values()]
         counted = [
             [each.type, {name: value for name, value in each.settings.items() if name not in ("epsilon", "delta")}]
             for each in plan.given.values()
@@ -80,7 +81,7 @@ class TableSharding(Sharding):
         """There is room for a shard's share of so many different IDs, for chance, and for the text of found keys."""
         even = message.rows // (1 if message.shard_key == UNCUT else self.shards)
         share = min(message.rows, even + 8 * math.isqrt(even) + 32)
-        row_bytes = [17 + 8 * columns + 64 * self.plan.finds_keys for columns in self._columns]
+        row_bytes = [17 + 8 * words + 64 * self.plan.finds_keys for words in self._words]
         data = np.int64(message.events).tobytes() + packing.packed(message.tables or ())
         return data.ljust(16 + sum(40 + share * length for length in row_bytes), b"\0")
 
@@ -159,7 +160,7 @@ class TableShard(Shard):
         clamped_off = mechanism.measure.clamped_off(table.totals)
         counts[IDS + name] += int(is_new_id.sum())
         counts[WITH_MORE_KEYS + name] += with_more_keys
-        counts[ROWS + name] += table.size
+        counts[ROWS + name] += table.size if table.samples is None else int(np.count_nonzero(table.totals[0]))
         counts[CLAMPED + name] += int(np.count_nonzero(clamped_off))
         most_lost = {
             WITH_MORE_KEYS: with_more_keys * mechanism.measure.most_of_a_row,

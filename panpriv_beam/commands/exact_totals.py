@@ -1,19 +1,27 @@
 """Reads a job's input into exact totals, for `evaluate` and `init`. Nothing here is private, and nothing is stored."""
 
 import dataclasses
+from typing import Any
+
+import numpy as np
 
 from panpriv_beam import limits
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.aggregation.table_shard import joined_tables
 from panpriv_beam.connectors.settings import Output
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.events.events import Amounts, Events
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.running import preparing
 from panpriv_beam.running.batch_run import BatchRun
 from panpriv_beam.running.local.batch import read_locally
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.statistics.cropped_dot_product import CroppedDotProduct
+from panpriv_beam.statistics.event_summary import EventSummary
 from panpriv_beam.statistics.summary import Summary
+from panpriv_beam.tables.event_summary import OfEvents
+from panpriv_beam.tables.measures import Measure
+from panpriv_beam.tables.summary import Wanted
 from panpriv_beam.tables.table import Table
 
 
@@ -48,7 +56,25 @@ def _unbounded(plan: Plan) -> Plan:
     )
 
 
+class _EveryEvent(EventSummary):
+    """Its table has a sample for each event, which is that event's amount as it came."""
+
+    def _measure(self) -> Measure:
+        return _RawAmounts(Wanted(["count"], [], finds_keys=True), None, 1, 1)
+
+
+class _RawAmounts(OfEvents):
+    def __init__(self, *settings: Any) -> None:
+        super().__init__(*settings)
+        self.most_samples = limits.TABLE_ROWS
+
+    def samples_of(self, events: Events, totals: np.ndarray) -> np.ndarray:
+        return events.amounts_or_ones().astype(np.float64).view(np.int64)
+
+
 def _keeping_totals(statistic: Statistic) -> Statistic:
+    if statistic.amounts is not Amounts.WHOLE:
+        return _EveryEvent(1, 1, statistic.settings["bounds"], delta=0.1, salt=statistic.salt)
     if statistic.counting.sides > 1:
         return CroppedDotProduct(epsilon=1, cap=1, pan_private=False, salt=statistic.salt)
     return Summary(1, (0, 1), delta=0.1, salt=statistic.salt)

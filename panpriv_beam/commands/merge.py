@@ -8,7 +8,7 @@ from typing import Any
 
 from panpriv_beam import storage
 from panpriv_beam.commands.terminal import console, show_estimates
-from panpriv_beam.commands.wording import printable
+from panpriv_beam.commands.wording import marked_if_unknown, printable
 from panpriv_beam.connectors.estimates_file import finite
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.privacy.estimate import Estimate
@@ -64,6 +64,7 @@ def merge_files(paths: Sequence[str], output: str | None, as_overlap: bool, secr
     spans = merged.lineage.spans
     return {
         "statistic": "overlap" if as_overlap else merged.statistic.type,
+        "bounds": merged.statistic.settings.get("bounds"),
         "windows": [] if as_overlap else sorted({(iso(span.start), iso(span.end)) for span in spans}),
         "estimates": [
             {"item": item} | {name: finite(getattr(each, name)) for name in ("value", "stderr", "low", "high")}
@@ -78,7 +79,7 @@ def show_merge(result: dict[str, Any]) -> None:
     out = console()
     show_estimates(
         out,
-        [{"statistic": result["statistic"]} | row for row in result["estimates"]],
+        [marked_if_unknown({"statistic": result["statistic"]} | row, result["bounds"]) for row in result["estimates"]],
         {result["statistic"]: display_of(result["statistic"]) or Display.COUNTS},
     )
     if result["windows"]:

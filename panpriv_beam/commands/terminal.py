@@ -39,6 +39,9 @@ def show_estimates(out: Console, rows: list[dict[str, Any]], displays: Mapping[s
     table(out, [*headings, "estimate", "stderr", "95% interval"], cells, left=len(labels))
     if any(each[len(labels)] == NEAR_ZERO for each in cells):
         out.print(NEAR_ZERO_NOTE)
+    for name in dict.fromkeys(row["statistic"] for row in rows):
+        if subject := displays[name].subject:
+            out.print(f"{printable(name)}: {subject}.")
 
 
 def table(out: Console, headings: Sequence[str], rows: Iterable[Sequence[str]], left: int) -> None:

@@ -1,6 +1,7 @@
 """Numbers, times and users' text, as people read them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from panpriv_beam.sketches.statistic import Display
@@ -21,12 +22,22 @@ NEAR_ZERO_NOTE = f"{NEAR_ZERO} marks an estimate that cannot be told from zero. 
 
 def is_near_zero(row: dict[str, Any], display: Display | None) -> bool:
     """`display` is None if the statistic's type is not known."""
-    if display == Display.SUMMARY or row["high"] is None or row["low"] > 0 or row["low"] == row["high"]:
+    if (display and display.subject) or row["high"] is None or row["low"] > 0 or row["low"] == row["high"]:
         return False
     return bool(row["high"] >= 0 or display not in (Display.SIGNED, None))
 
 
+def marked_if_unknown(row: dict[str, Any], bounds: Sequence[float] | None) -> dict[str, Any]:
+    """If a mean's interval is the whole range, its value is only the middle of the bounds, or noise."""
+    if not bounds or row["item"] in (None, "ids", "count", "sum") or row["high"] is None:
+        return row
+    least, most = (0, (bounds[1] - bounds[0]) ** 2 / 4) if row["item"] == "variance" else bounds
+    return row | {"is_unknown": row["low"] <= least and row["high"] >= most}
+
+
 def estimate(row: dict[str, Any], display: Display | None) -> str:
+    if row.get("is_unknown"):
+        return "unknown"
     return NEAR_ZERO if is_near_zero(row, display) else number(row["value"], _width(row))
 
 

@@ -13,6 +13,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from panpriv_beam.connectors.source import Source
 from panpriv_beam.parsing.messages import MessageDecoder, dead_letter
 from panpriv_beam.parsing.values.cleaning import Cleaner
+from panpriv_beam.parsing.values.deriving import FAILED
 from panpriv_beam.transforms.metrics import count, count_dropped
 from panpriv_beam.windowing.windows import EARLIEST
 
@@ -25,6 +26,7 @@ class DecodeMessages(beam.DoFn):
     """Elements are Kafka's (key, value) pairs or Pub/Sub's messages. It does next to nothing for each."""
 
     def __init__(self, source: Source, cleaner: Cleaner) -> None:
+        self._cleaner = cleaner
         self._decoder = MessageDecoder(cleaner)
         self._attribute = source.time_attribute
         self._keeps_letters = source.dead_letters is not None
@@ -57,6 +59,9 @@ class DecodeMessages(beam.DoFn):
         count("messages", len(messages))
         for cause, amount in Counter(dropped.values()).items():
             count_dropped(f"skipped_{cause}", amount)
+        self._cleaner.settle_counts(counts := Counter[str](), may_stop=False)
+        for name in (name for name in counts if name.startswith(FAILED)):
+            count_dropped(name, counts[name])
         for at, cause in dropped.items() if self._keeps_letters else ():
             yield beam.pvalue.TaggedOutput(DEAD_LETTERS, _stamped(dead_letter(cause, messages[at]), times[at]))
         yield _stamped(events, max(times))

@@ -1,5 +1,7 @@
 """A batch of updates in columns, on its way to a state. It is raw data and is never stored."""
 
+import contextlib
+import enum
 import itertools
 import numbers
 from collections.abc import Iterator
@@ -20,14 +22,29 @@ CHUNK = 2**16
 _NOT_WHOLE = "An amount is not a whole number. Scale amounts to whole units first, for example to cents."
 _NOT_NUMBER = "An amount is missing or is not a number. Give a whole number for every ID."
 _TOO_LARGE = "An amount does not fit in 64 bits. Use a larger unit."
+_NOT_A_COLUMN = "amounts must be a list, a one-dimensional NumPy array or an Arrow column."
 Rows = slice | np.ndarray
+
+
+class Amounts(enum.Enum):
+    """Which a statistic takes."""
+
+    WHOLE = enum.auto()
+    DECIMAL = enum.auto()
+    NONE = enum.auto()
+    """It does not look at them."""
+
+    def read(self, values: Any) -> np.ndarray | None:
+        if self is Amounts.NONE:
+            return None
+        return whole_amounts(values) if self is Amounts.WHOLE else _decimal_amounts(values)
 
 
 @dataclass(frozen=True)
 class Events:
     ids: Ids
     amounts: np.ndarray | None = None
-    """None means 1 each."""
+    """Whole numbers, or floats for a statistic that takes decimals. None means 1 each."""
     keys: np.ndarray | int = 0
     """Positions in the public list of keys."""
     side: int = 0
@@ -61,7 +78,7 @@ def whole_amounts(values: Any) -> np.ndarray:
         values = np.array(values, object)  # NumPy would round large integers that stand beside floats.
     array = np.asarray(values)
     if array.ndim != 1:
-        raise PanprivError("amounts must be a list, a one-dimensional NumPy array or an Arrow column.")
+        raise PanprivError(_NOT_A_COLUMN)
     if array.dtype.kind == "O":
         return np.array([_whole(value) for value in array], np.int64)
     if array.dtype.kind not in "biuf" or (array.dtype.kind == "f" and not np.isfinite(array).all()):
@@ -71,6 +88,20 @@ def whole_amounts(values: Any) -> np.ndarray:
     if array.size and not -(2**63) < int(array.min()) <= int(array.max()) < 2**63:
         raise PanprivError(_TOO_LARGE)
     return array.astype(np.int64, copy=False)
+
+
+def _decimal_amounts(values: Any) -> np.ndarray:
+    values = as_arrow(values)
+    array = np.asarray(
+        values.to_numpy(zero_copy_only=False) if isinstance(values, pa.Array | pa.ChunkedArray) else values
+    )
+    if array.ndim != 1:
+        raise PanprivError(_NOT_A_COLUMN)
+    is_numeric = array.dtype.kind in "biuf" or all(isinstance(value, numbers.Real | Decimal) for value in array)
+    with contextlib.suppress(OverflowError, ValueError):
+        if is_numeric and np.isfinite(floats := array.astype(np.float64, copy=False)).all():
+            return floats
+    raise PanprivError("An amount is missing, is infinite or is not a number. Give a finite number for every event.")
 
 
 def _whole(value: Any) -> int:

@@ -1,17 +1,19 @@
 """What a statistic of a job counts and how it is noised, as JSON that a reviewer can read with nothing else."""
 
 import json
+import re
 from typing import Any
 
 from panpriv_beam.aggregation.plan import Plan
+from panpriv_beam.events.events import Amounts
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.values.columns import Selection, plain_name
 from panpriv_beam.sketches.statistic import Statistic
 
 _STATED_ELSEWHERE = ("epsilon", "delta", "salt", "max_bytes", "pan_private", "neighbors")
 BOUNDING = (
-    "The intervals allow for noise alone. They leave out what keys_per_id, a cap or bounds drop, so they can miss the "
-    "figure that no bound would give."
+    "The intervals allow for noise alone. They leave out what keys_per_id, events_per_id, a cap or bounds drop, so "
+    "they can miss the figure that no bound would give."
 )
 
 
@@ -20,17 +22,20 @@ def definition_of(job: Job, name: str) -> dict[str, Any]:
     statistic = plan.statistics[name]
     settings = {key: value for key, value in plan.given[name].settings.items() if key not in _STATED_ELSEWHERE}
     scales = list(dict.fromkeys(source.parsing.amount_scale for source in job.sources))
+    is_scaled = selection.amount and plan.amounts is Amounts.WHOLE
     definition = {
         "type": statistic.type,
         "id": selection.id.name,
         "time": [column.name for column in selection.time] or None,
         "window": _window(plan),
+        "derive": _derived(job, selection) or None,
+        "filter": [_shown(column.name, selection) for column in selection.filters] or None,
         "where": _filters(selection) or None,
         "key": [column.name for column in selection.key] or None,
         "keys": "found" if plan.finds_keys else plan.keys and len(plan.keys),
         "keys_per_id": plan.keys_per_id if selection.key else None,
         "amount": selection.amount and selection.amount.name,
-        "amount_scale": selection.amount and (scales[0] if len(scales) == 1 else scales),
+        "amount_scale": (scales[0] if len(scales) == 1 else scales) if is_scaled else None,
         **settings,
         "noise": statistic.noise,
         "intervals": BOUNDING if _drops_by_bounding(statistic, selection) else None,
@@ -45,6 +50,24 @@ def _window(plan: Plan) -> dict[str, str] | None:
         return None
     window = {"size": whole.in_words(whole.size), "period": whole.in_words(whole.period), "timezone": whole.timezone}
     return window | ({"every": steps.in_words(steps.size)} if plan.timeline.has_running_totals else {})
+
+
+def _derived(job: Job, selection: Selection) -> dict[str, str]:
+    """The derived columns that it uses, and those that their SQL names."""
+    shown, named = {}, " ".join(column.name for column in selection.columns if column.expression)
+    for _ in job.spec.derive:
+        shown = {name: sql for name, sql in job.spec.derive.items() if plain_name(name) in plain_name(named)}
+        named = " ".join([named, *(sql for sql in shown.values() if sql not in named)])
+    return {name: _shown(sql, selection) for name, sql in shown.items()}
+
+
+def _shown(sql: str, selection: Selection) -> str:
+    """SQL that names the ID's column may hold an ID, so its quoted text and its long numbers are left out."""
+    words = set(re.findall(r"\w+", sql.casefold()))
+    names = {column.name for column in (selection.id, *selection.id.inputs)}
+    if any(words.issuperset(re.findall(r"\w+", name.casefold())) for name in names):
+        return re.sub(r"'(?:[^']|'')+'|\b\d{2,}\b", "…", sql)
+    return sql
 
 
 def _filters(selection: Selection) -> dict[str, Any]:

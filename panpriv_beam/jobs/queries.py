@@ -10,17 +10,19 @@ from panpriv_beam.aggregation.keys import public_keys
 from panpriv_beam.aggregation.plan import LISTED_KEYS, Plan
 from panpriv_beam.connectors.source import Source
 from panpriv_beam.errors import PanprivError, about
-from panpriv_beam.events.ids import canonical_text
+from panpriv_beam.events.events import Amounts
 from panpriv_beam.jobs import job_yaml
 from panpriv_beam.jobs.checking import checked, without_blanks
 from panpriv_beam.jobs.keys_file import read_keys
 from panpriv_beam.jobs.secret_managers import with_managers
+from panpriv_beam.jobs.selections import Selector, as_text
 from panpriv_beam.jobs.spec import QuerySettings, Spec
 from panpriv_beam.parsing.values.cleaning import Query
-from panpriv_beam.parsing.values.columns import Column, Selection
+from panpriv_beam.parsing.values.columns import Selection
 from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.publishing.allotment import allotted
 from panpriv_beam.publishing.budget import Budget, with_budget
+from panpriv_beam.tables.event_summary import NEEDS_AMOUNTS
 from panpriv_beam.windowing import windows
 from panpriv_beam.windowing.coverage import AFTER_UNTIL, CUT_BY_END, CUT_BY_START, NOT_OVER, Coverage, Gap
 from panpriv_beam.windowing.timeline import Timeline
@@ -40,10 +42,10 @@ def queries_of(spec: Spec, sources: list[Source], vouched: int | None = None) ->
     seal, until = Seal.for_pipeline(with_managers(spec.secret)), _until(spec, sources)
     is_stream, saves = any(source.is_stream for source in sources), spec.output.sketches is not None
 
-    queries = []
+    queries, selector = [], Selector(spec)
     for asked, own, names in _groups(spec):
+        selection = selector.selection(asked, own, names[0])
         with about(f"statistics.{names[0]}" if own else None):
-            selection = _selection(spec, asked, own, names[0])
             keys, keys_epsilon = _keys(asked)
             coverage = _coverage(spec, sources, asked, until, vouched)
         reads_files_by_time = (
@@ -67,9 +69,7 @@ def queries_of(spec: Spec, sources: list[Source], vouched: int | None = None) ->
             raise PanprivError(
                 "Running totals take neither output.sketches nor min_value. Give them a job of their own."
             )
-        for part in plan.by_kind(stores_state=is_stream or saves):
-            counts_repeats = not all(statistic.counts_events_once for statistic in part.given.values())
-            queries.append(Query(dataclasses.replace(selection, counts_repeats=counts_repeats), part, coverage))
+        queries += [Query(_for(part, selection), part, coverage) for part in plan.by_kind(is_stream or saves)]
 
     plans = allotted(budget, [query.plan for query in queries], is_stream, saves)
     counts_late = min(queries, key=_reluctance_to_count_late_events)
@@ -77,6 +77,14 @@ def queries_of(spec: Spec, sources: list[Source], vouched: int | None = None) ->
         Query(query.selection, plan, dataclasses.replace(query.coverage, counts_late_events=query is counts_late))
         for query, plan in zip(queries, plans, strict=True)
     ], budget
+
+
+def _for(plan: Plan, selection: Selection) -> Selection:
+    if plan.amounts is Amounts.DECIMAL and not selection.amount:
+        raise PanprivError(f"statistics.{next(iter(plan.given))}: {NEEDS_AMOUNTS}")
+    counts_repeats = not all(statistic.counts_events_once for statistic in plan.given.values())
+    amount = None if plan.amounts is Amounts.NONE else selection.amount
+    return dataclasses.replace(selection, amount=amount, counts_repeats=counts_repeats)
 
 
 def _groups(spec: Spec) -> Iterable[tuple[QuerySettings, dict[str, Any], list[str]]]:
@@ -96,7 +104,7 @@ def _reluctance_to_count_late_events(query: Query) -> tuple[bool, int, int]:
     """The best one takes every event, puts it in one window, and closes soonest."""
     timeline = query.plan.timeline
     closes_after = timeline.whole_windows.shortest_period + timeline.lateness if timeline.whole_windows else 0
-    return bool(query.selection.where), timeline.windows_per_event, closes_after
+    return bool(query.selection.where or query.selection.filters), timeline.windows_per_event, closes_after
 
 
 def _settings_of(name: str, settings: dict[str, Any]) -> dict[str, Any]:
@@ -131,39 +139,6 @@ def query_settings_of(spec: Spec, name: str) -> QuerySettings:
     return checked(QuerySettings, without_blanks(settings))
 
 
-def _selection(spec: Spec, asked: QuerySettings, own: dict[str, Any], name: str) -> Selection:
-    def column(role: str, field: str) -> Column:
-        is_own = role in (own.get("fields") or ())
-        return Column(role, field, f"statistics.{name}.fields.{role}" if is_own else f"fields.{role}")
-
-    fields, where = asked.fields, f"statistics.{name}.where" if "where" in own else "where"
-    if fields.id is None:
-        raise PanprivError("The setting fields.id is missing. Add it.")
-    matched = {
-        field: values if isinstance(values, list | tuple) else [values] for field, values in (asked.where or {}).items()
-    }
-    zone = spec.window if "timezone" in spec.window.model_fields_set else asked.window
-    return Selection(
-        column("id", fields.id),
-        tuple(column("time", field) for field in fields.time or ()),
-        column("amount", fields.amount) if fields.amount else None,
-        tuple(column("key", field) for field in fields.key or ()),
-        tuple(
-            (Column("key", field, where), canonical_text(_as_text(values), f"where.{field}"))
-            for field, values in matched.items()
-        ),
-        zone.timezone,
-        tuple(Column("time", field, "fields.time") for field in _main_time(spec)),
-    )
-
-
-def _main_time(spec: Spec) -> tuple[str, ...]:
-    """The job's own time field, unless every statistic has another."""
-    own_fields = (each.get("fields") for each in spec.statistics.values())
-    is_used = any(not isinstance(fields, dict) or "time" not in fields for fields in own_fields)
-    return spec.fields.time or () if is_used else ()
-
-
 def _keys(asked: QuerySettings) -> tuple[tuple[str, ...] | None, float]:
     """With what it cost to find them."""
     if asked.keys is not None and asked.keys_file:
@@ -171,15 +146,7 @@ def _keys(asked: QuerySettings) -> tuple[tuple[str, ...] | None, float]:
     keys, epsilon = read_keys(asked.keys_file) if asked.keys_file else (asked.keys, 0.0)
     if asked.fields.key is None and keys is not None:
         raise PanprivError(LISTED_KEYS)
-    return None if keys is None else public_keys(_as_text(keys), len(asked.fields.key or ())), epsilon
-
-
-def _as_text(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return list(map(_as_text, value))
-    if isinstance(value, bool):
-        return str(value).lower()
-    return value.strip() if isinstance(value, str) else value
+    return None if keys is None else public_keys(as_text(keys), len(asked.fields.key or ())), epsilon
 
 
 def _coverage(

@@ -36,10 +36,12 @@ class QuerySettings(Section):
     one_key_per_id: bool = False
     keys_per_id: int = 1
     where: dict[str, Any] | None = None
+    filter: Text | None = None
 
 
 class Spec(QuerySettings):
     input: Annotated[tuple[Input, ...], one_or_many, Field(min_length=1, max_length=2)] = (Input(),)
+    derive: dict[str, Text] = Field(default_factory=dict)
     shards: int | None = None
     statistics: dict[str, dict[str, Any]]
     budget: dict[str, Any] | None = None

@@ -17,6 +17,7 @@ from panpriv_beam.aggregation.result import Saving
 from panpriv_beam.aggregation.store import sharding_of
 from panpriv_beam.connectors.settings import Output
 from panpriv_beam.errors import PanprivError, suggestion
+from panpriv_beam.events.events import Amounts
 from panpriv_beam.jobs.job import Job, JobLike
 from panpriv_beam.jobs.queries import REACH, gaps_of_settings
 from panpriv_beam.jobs.spec import Spec
@@ -34,6 +35,7 @@ from panpriv_beam.publishing.budget import with_budget
 from panpriv_beam.running import preparing
 from panpriv_beam.running.beam.job_steps import FINDINGS, JobSteps
 from panpriv_beam.sketches.statistic import Statistic
+from panpriv_beam.tables.event_summary import NEEDS_AMOUNTS
 from panpriv_beam.transforms import runners
 from panpriv_beam.transforms.gathering import GATHERED
 from panpriv_beam.transforms.plan_transform import PlanTransform
@@ -119,7 +121,8 @@ class Aggregate(beam.PTransform):
             finds_keys=key is not None and keys is None,
         )
         folder = None if save is None else os.fspath(save)
-        plan.by_kind(stores_state=bool(folder))
+        if any(part.amounts is Amounts.DECIMAL for part in plan.by_kind(stores_state=bool(folder))) and amount is None:
+            raise PanprivError(NEEDS_AMOUNTS)
         if folder and plan.timeline.has_running_totals:
             raise PanprivError("Running totals save no sketches. Remove save, or every.")
         if again is not None and not state_dir:
@@ -234,9 +237,11 @@ class Aggregate(beam.PTransform):
         """A second reading of the input, which shows the days that it covers."""
         fields, plan, has_time = self._fields, job.plans[0], bool(job.queries[0].selection.time)
         keys, count = sharding_of(plan).listed_keys, len(job.queries)
+        taken = {each.amounts for each in job.plans}
+        amounts = next(each for each in (Amounts.DECIMAL, Amounts.WHOLE, Amounts.NONE) if each in taken)
 
         def clean(elements: Any, times: np.ndarray, _: Any) -> list[ColumnSets]:
-            columns = fields.read(elements, keys)
+            columns = fields.read(elements, keys, amounts)
             if has_time and not fields.has_time:
                 kept = np.ones(times.size, bool) if columns.kept is None else columns.kept
                 columns = columns._replace(times=times[kept], uncounted=times[~kept])

@@ -2,12 +2,14 @@
 
 import dataclasses
 import datetime as dt
+import logging
 from typing import Any
 
 import apache_beam as beam
 
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job, JobLike, load_job
+from panpriv_beam.jobs.selections import where_warnings
 from panpriv_beam.library.elements import ElementSource, JobCleaner, ReadElements
 from panpriv_beam.library.inputs import check_schema, own_label, sides_of, windows_in
 from panpriv_beam.library.state import steps_for_a_batch, steps_for_a_stream
@@ -16,6 +18,7 @@ from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.running.beam.job_steps import FINDINGS
 from panpriv_beam.transforms import runners
 from panpriv_beam.transforms.gathering import GATHERED
+from panpriv_beam.transforms.metrics import NAMESPACE
 from panpriv_beam.transforms.rows import display_data_of, row_type_for
 from panpriv_beam.windowing.windows import instant, iso
 
@@ -54,6 +57,9 @@ class AggregateJob(beam.PTransform):
             raise PanprivError("The job has two inputs. Apply it to both: (left, right) | Aggregate.from_job(job).")
         job = dataclasses.replace(job, sources=[*job.sources, job.sources[0]][: len(sides)], sink=None)
         self._job = job = job.assuming(GATHERED) if runners.gathers(sides) else job
+
+        for warning in where_warnings(job.spec, job.queries, is_stream):
+            logging.getLogger(NAMESPACE).warning(warning)
 
         reads, cleaners = [], []
         for side, (elements, source) in enumerate(zip(sides, job.sources, strict=True)):

@@ -12,6 +12,7 @@ from panpriv_beam.parsing.formats.batch import Batch
 from panpriv_beam.parsing.values.amounts import FRACTIONAL
 from panpriv_beam.parsing.values.changes import CHANGE
 from panpriv_beam.parsing.values.cleaning import Cleaner
+from panpriv_beam.parsing.values.deriving import NO_DERIVED_TIME
 from panpriv_beam.parsing.values.faults import Fault
 from panpriv_beam.parsing.values.identifiers import NO_ID
 from panpriv_beam.parsing.values.rounding import look_rounded
@@ -20,7 +21,7 @@ ROUNDED_IDS = "batches_with_rounded_ids"
 NEVER_SKIPPED = (FRACTIONAL, CHANGE)
 """Faults of rows that are sound, so that a result without them would be wrong."""
 _STRAY = "stray_times"
-NOT_BAD = ("skipped_no_id", "skipped_null_value")
+NOT_BAD = ("skipped_no_id", "skipped_null_value", "skipped_no_derived_time")
 
 
 class Split(Protocol):
@@ -42,7 +43,9 @@ def cleaned_rows(
         counts[_STRAY] += rows * fault.may_be_stray
         strays, so_far = counts[_STRAY], counts["rows"] + size
         is_stray = fault.may_be_stray and strays <= max(so_far // 20, 2) and 2 * strays < so_far
-        return fault != NO_ID and (cleaner.parsing.on_bad_row == "fail" or (fault.needs_setting and not is_stray))
+        return fault not in (NO_ID, NO_DERIVED_TIME) and (
+            cleaner.parsing.on_bad_row == "fail" or (fault.needs_setting and not is_stray)
+        )
 
     for place, fault in batch.unreadable:
         if stops(fault, 1):

@@ -19,6 +19,7 @@ from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.guarantee_file import guarantee_file
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.rows import Split
+from panpriv_beam.parsing.values.cleaning import Cleaner
 from panpriv_beam.publishing.ledger import Ledger, Release
 from panpriv_beam.publishing.publisher import RELEASED, Publisher
 from panpriv_beam.publishing.record import standing
@@ -71,6 +72,7 @@ class BatchRun:
     def coverages(self, findings: Findings) -> list[Coverage]:
         """For each query, once the input has been read and found sound. From here on, state_dir is written to."""
         manifest = findings.manifest
+        self._check_filters(findings.counts)
         if self._state:
             self._state.save()
         coverages = [
@@ -83,6 +85,14 @@ class BatchRun:
             due = self._due_steps(coverages, manifest, withheld=Counter())
             enforcing.check_due(self.job, self._state, self._recorded, due)
         return coverages
+
+    def _check_filters(self, counts: Counter[str]) -> None:
+        """Only for a query that has published nothing, since a later night may well lack a value."""
+        new = [query for query in self.job.queries if query.selection.where and not self._recorded.complete(query.plan)]
+        parsing = self.job.sources[0].parsing
+        for matching in Cleaner(parsing, new).matchings if counts["rows"] + counts["messages"] else ():
+            if matching.field not in parsing.optional_fields:
+                matching.check_no_pattern_is_meant(counts)
 
     def _due_steps(self, coverages: Sequence[Coverage], manifest: Manifest, withheld: Counter[str]) -> list[list[int]]:
         """For each query, of the windows that the input meets. Those that are held back are counted in `withheld`."""

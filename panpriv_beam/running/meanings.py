@@ -17,7 +17,7 @@ from panpriv_beam.publishing.record import Entry, Record
 from panpriv_beam.windowing.windows import LATEST, instant, iso, now
 
 _SIZING = ("epsilon", "delta", "expected", "max_bytes", "salt", "pan_private", "neighbors")
-_BOUNDS = ("bounds", "cap", "keys_per_id")
+_BOUNDS = ("bounds", "cap", "keys_per_id", "events_per_id")
 _REMEDY = "Restore that, or give it a new name, under which it starts afresh."
 
 

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from panpriv_beam.aggregation.bounding import CLAMPED, IDS, ROWS, WITH_MORE_KEYS, may_exceed_stderr
+from panpriv_beam.events.events import Amounts
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.formats.batch import COUNTED_TOTALS
 from panpriv_beam.parsing.rows import ROUNDED_IDS
 from panpriv_beam.parsing.values.amounts import COARSELY_ROUNDED, NO_AMOUNT
+from panpriv_beam.parsing.values.deriving import FAILED, failure_text
 from panpriv_beam.parsing.values.matching import MATCHED, NEARLY_MATCHED, near_miss_text
 from panpriv_beam.windowing.coverage import window_name, withheld_in
 
@@ -48,6 +50,7 @@ def remarks_on(job: Job, counts: Counter[str]) -> Iterator[Remark]:
         yield from _on_cut_windows(job)
     yield from (Remark(text.format(count=f"{counts[name]:,}")) for name, text in _NOTES.items() if counts[name])
     yield from _on_matches(job, counts)
+    yield from _on_failures(counts)
     yield from _on_amounts(counts)
     skipped = {
         name: name.replace("skipped_", "skipped as ").replace("_", " ")
@@ -62,10 +65,11 @@ def remarks_on(job: Job, counts: Counter[str]) -> Iterator[Remark]:
 
 def _on_bounding(job: Job, counts: Counter[str]) -> Iterator[Remark]:
     """What a table's intervals leave out."""
-    for name in job.plan_of:
+    for name, statistic in job.statistics.items():
+        clamped = "totals were clamped" if statistic.amounts is Amounts.WHOLE else "IDs had events cut down or clamped"
         for part, whole, what, remedy in (
             (WITH_MORE_KEYS, IDS, "IDs had more keys than keys_per_id", "Raise keys_per_id"),
-            (CLAMPED, ROWS, "totals were clamped", "Widen the cap or the bounds"),
+            (CLAMPED, ROWS, clamped, statistic.against_clamping),
         ):
             if count := counts[part + name]:
                 share = count / counts[whole + name]
@@ -81,7 +85,8 @@ def _on_bounding(job: Job, counts: Counter[str]) -> Iterator[Remark]:
 
 def _on_matches(job: Job, counts: Counter[str]) -> Iterator[Remark]:
     filters = (f"{each.setting}.{each.name}" for query in job.queries for each, _ in query.selection.where)
-    for name in dict.fromkeys(filters):
+    conditions = (each.setting for query in job.queries for each in query.selection.filters)
+    for name in dict.fromkeys([*filters, *conditions]):
         text = f"{name} matched {counts[MATCHED + name]:,} of {counts['rows'] + counts['messages']:,} rows."
         if counts[MATCHED + name] or not counts["rows"] + counts["messages"]:
             yield Remark(f"For the operator only: {text}", is_routine=True)
@@ -90,6 +95,12 @@ def _on_matches(job: Job, counts: Counter[str]) -> Iterator[Remark]:
     for name, count in counts.items():
         if name.startswith(NEARLY_MATCHED) and count:
             yield Remark(f"Warning: {near_miss_text(name)} There were {count:,}.")
+
+
+def _on_failures(counts: Counter[str]) -> Iterator[Remark]:
+    for name in sorted(name for name in counts if name.startswith(FAILED) and counts[name]):
+        rows = f"{counts[name]:,} of {counts['rows'] + counts['messages']:,} rows"
+        yield Remark(f"Warning: For the operator only: {failure_text(name, rows)}")
 
 
 def _on_amounts(counts: Counter[str]) -> Iterator[Remark]:

@@ -120,7 +120,11 @@ def _with_table(header: _Header, body: memoryview) -> Contents:
         (rows,) = packing.unpacked(body[edges[2] :])
     except (ValueError, pa.ArrowException):
         raise PanprivError(_INVALID) from None
-    if len(rows.totals) != header.statistic.table_mechanism.measure.columns or (rows.ids[1:] <= rows.ids[:-1]).any():
+    measure = header.statistic.table_mechanism.measure
+    most = max(measure.most_samples, 1)
+    is_compact = (rows.ids[1:] >= rows.ids[:-1]).all() and (rows.ids[most:] > rows.ids[:-most]).all()
+    has_its_samples = rows.most_samples == measure.most_samples or not rows.size
+    if len(rows.totals) != measure.columns or not (is_compact and has_its_samples):
         raise PanprivError(_INVALID)
     released = [np.frombuffer(body[: edges[0]], "<i8").astype(np.int64)] if header.released else None
     lineage = Lineage(_marks(body[edges[0] : edges[1]]), header.spans, header.run)

@@ -12,6 +12,7 @@ from panpriv_beam import checks, limits
 from panpriv_beam.cells.counters import Counters
 from panpriv_beam.cells.levels import Levels
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.events.events import Amounts
 from panpriv_beam.mechanisms.base import Design, Mechanism, Setup
 from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.privacy.guarantee import Guarantee
@@ -111,6 +112,10 @@ class Settings(abc.ABC):
     def with_cells(self) -> Self:
         """Where a table cannot serve: the same with cells, if the settings allow those too."""
         return self
+
+    @property
+    def amounts(self) -> Amounts:
+        return Amounts.WHOLE
 
     @property
     def protected_amount(self) -> int | None:

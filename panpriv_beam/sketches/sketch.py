@@ -15,7 +15,7 @@ from panpriv_beam.cells.state import Law
 from panpriv_beam.compat import format_1
 from panpriv_beam.compat.cells_for_tables import as_cells
 from panpriv_beam.errors import PanprivError
-from panpriv_beam.events.events import Events, whole_amounts
+from panpriv_beam.events.events import Events
 from panpriv_beam.events.ids import Ids, canonical
 from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.privacy.seal import Seal, SecretLike
@@ -39,10 +39,9 @@ def events_for(statistic: Settings, ids: Any, amounts: Any, side: int, key: int 
     column = canonical(ids)
     if column.null_count:
         raise PanprivError("An ID is missing (None or NaN). Drop such rows first; Aggregate does so itself.")
-    if amounts is not None:
-        amounts = whole_amounts(amounts)
-        if amounts.size != len(column):
-            raise PanprivError("ids and amounts differ in length. Give one amount for each ID.")
+    amounts = None if amounts is None else statistic.amounts.read(amounts)
+    if amounts is not None and amounts.size != len(column):
+        raise PanprivError("ids and amounts differ in length. Give one amount for each ID.")
     return Events(Ids(column), amounts, key, side)
 
 

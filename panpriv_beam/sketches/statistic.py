@@ -15,6 +15,7 @@ from panpriv_beam.privacy import hashing
 from panpriv_beam.privacy.estimate import Estimate
 from panpriv_beam.sketches.settings import Settings
 from panpriv_beam.sketches.sketch import Answer, Sketch
+from panpriv_beam.tables.measures import MOST
 from panpriv_beam.tables.table import Table
 
 Answers = Mapping[str | None, float]
@@ -41,7 +42,14 @@ class Display(enum.Enum):
     HISTOGRAM = enum.auto()
     """Counts by bin, in their own order."""
     SUMMARY = enum.auto()
-    """Items in different units, in their own order, each shown as it is."""
+    """Items in different units, in their own order, each shown as it is. They are of each ID's total."""
+    EVENTS = enum.auto()
+    """Likewise, but of single events."""
+
+    @property
+    def subject(self) -> str | None:
+        """If its items are in different units: what they are of."""
+        return {Display.SUMMARY: "of each ID's total", Display.EVENTS: "of single events"}.get(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +61,7 @@ class Statistic(Settings, Generic[Answer]):
 
     display: ClassVar[Display] = Display.COUNTS
     against_clamping: ClassVar[str] = "Raise cap"
-    """The advice of `evaluate` when most of the error is clamping."""
+    """What to change when much of the error is clamping."""
 
     def __init_subclass__(cls) -> None:
         """So that `help` explains the arguments that it inherits, before its own."""
@@ -70,6 +78,14 @@ class Statistic(Settings, Generic[Answer]):
             items: Those of the published rows. An item that has no answer is left out of the result.
             clamps: Whether the statistic's cap or bounds apply.
         """
+
+    def advice_on_clamping(self, tables: Sequence[Table]) -> str:
+        """From the exact table of each window."""
+        low, high = np.quantile(np.concatenate([each.totals.ravel() for each in tables]), [0.001, 0.999])
+        setting = self.against_clamping
+        if max(-low, high) > MOST // 2:
+            setting = f"Give the amounts in a larger unit, so that totals stay within {MOST // 2:,}"
+        return f"{setting}: all but one total in 500 lie from {low:,.0f} to {high:,.0f}."
 
     @property
     def main_item(self) -> str | None:

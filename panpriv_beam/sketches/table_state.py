@@ -24,7 +24,8 @@ class TableState(State):
 
     def __init__(self, rows: Table) -> None:
         """From compact rows of one key."""
-        self._table = GrowingTable(Bound(), Table.of(rows.ids, 0, rows.totals))
+        samples: dict[str, Any] = {"samples": rows.samples, "most_samples": rows.most_samples}
+        self._table = GrowingTable(Bound(), Table.of(rows.ids, 0, rows.totals)._replace(**samples))
 
     @classmethod
     def newborn(cls, statistic: Settings, shard_index: ShardIndex) -> Self:
@@ -47,7 +48,7 @@ class TableState(State):
     @staticmethod
     def gathered_as_bytes(statistic: Settings, gathered: Table, events: int, seed: int) -> bytes:
         """Room for every event of a busy key would be too much, so that is padded as a stored table is."""
-        data, room = packing.packed([gathered]), 64 + events * (13 + 8 * len(gathered.totals))
+        data, room = packing.packed([gathered]), 64 + events * (13 + 8 * statistic.table_mechanism.measure.words)
         return data.ljust(room, b"\0") if room <= packing.LEAST_BYTES else packing.padded(data, seed)
 
     @staticmethod

@@ -11,6 +11,7 @@ from panpriv_beam.statistics.cropped_dot_product import CroppedDotProduct
 from panpriv_beam.statistics.cropped_second_moment import CroppedSecondMoment
 from panpriv_beam.statistics.cropped_sum import CroppedSum
 from panpriv_beam.statistics.distinct_count import DistinctCount
+from panpriv_beam.statistics.event_summary import EventSummary
 from panpriv_beam.statistics.frequencies import Frequencies
 from panpriv_beam.statistics.frequency_histogram import FrequencyHistogram
 from panpriv_beam.statistics.heavy_hitter_count import HeavyHitterCount
@@ -23,6 +24,7 @@ _BUILT_IN: tuple[type[Statistic], ...] = (
     CroppedSecondMoment,
     CroppedSum,
     DistinctCount,
+    EventSummary,
     Frequencies,
     FrequencyHistogram,
     HeavyHitterCount,

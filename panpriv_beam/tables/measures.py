@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from panpriv_beam.events.events import Events
 from panpriv_beam.mechanisms.histogram import Histogram
 from panpriv_beam.privacy.estimate import Estimate, Fit
 from panpriv_beam.privacy.guarantee import Guarantee
@@ -56,7 +57,35 @@ class Measure(abc.ABC):
     can_find_keys = False
     running_cap: int | None = None
     """If it has running totals: the most that an ID counts for under a key."""
+    most_samples = 0
+    """How many single events it keeps of an ID under a key."""
+    error_of: str | None = None
+    """If its items are in different units: which one `stderr` is of."""
     blocks: Sequence[Block]
+
+    @property
+    def sides(self) -> int:
+        """How many streams it takes."""
+        return max(self.columns, 1)
+
+    @property
+    def words(self) -> int:
+        """Of a row, beside its ID and its key."""
+        return self.columns + bool(self.most_samples)
+
+    def totals_of(self, events: Events) -> np.ndarray:
+        """One column for each event."""
+        totals = np.zeros((self.columns, len(events)), np.int64)
+        if self.columns:
+            totals[events.side % self.columns] = events.amounts_or_ones()
+        return totals
+
+    def samples_of(self, events: Events, totals: np.ndarray) -> np.ndarray:
+        """Only if it keeps any. The lowest are kept."""
+        raise NotImplementedError
+
+    def terms_of_samples(self, samples: np.ndarray) -> Terms:
+        raise NotImplementedError
 
     @abc.abstractmethod
     def terms(self, totals: np.ndarray) -> Terms: ...

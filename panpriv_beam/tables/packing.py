@@ -26,10 +26,12 @@ def packed(tables: Sequence[Table]) -> bytes:
     parts = [np.array([len(tables)], "<i8")]
     for table in tables:
         labels = -1 if table.labels is None else len(table.labels)
-        parts.append(np.array([table.size, len(table.totals), table.steps is not None, labels], "<i8"))
+        extra = -table.most_samples if table.samples is not None else table.steps is not None  # No table has both.
+        parts.append(np.array([table.size, len(table.totals), extra, labels], "<i8"))
         parts += [table.ids.astype("<u8", copy=False), table.totals.astype("<i8", copy=False)]
         parts += [table.keys.astype("<i4", copy=False), table.more]
         parts += [] if table.steps is None else [table.steps.astype("<i4", copy=False)]
+        parts += [] if table.samples is None else [table.samples.astype("<i8", copy=False)]
         if table.labels is not None:
             text, edges = spans(table.labels)
             parts += [edges.astype("<i4"), text]
@@ -55,22 +57,22 @@ def unpacked(data: bytes | memoryview) -> list[Table]:
     """Whatever follows the tables is padding. Raises ValueError if the bytes are not tables."""
     array, tables = array_reader(data), []
     for _ in range(array("<i8", 1)[0]):
-        rows, columns, has_steps, count = array("<i8", 4).tolist()
+        rows, columns, extra, count = array("<i8", 4).tolist()
         ids, totals = array("<u8", rows), array("<i8", columns * rows).reshape(columns, rows)
-        keys, more, steps = array("<i4", rows), array("?", rows), array("<i4", rows) if has_steps else None
-        labels = None
+        keys, more, steps = array("<i4", rows), array("?", rows), array("<i4", rows) if extra > 0 else None
+        samples, labels = array("<i8", rows) if extra < 0 else None, None
         if count >= 0:
             edges = array("<i4", count + 1)
             labels = pa.Array.from_buffers(
                 pa.string(), count, [None, *map(pa.py_buffer, (edges, array("u1", edges[-1])))]
             )
             labels.view(pa.binary()).validate(full=True)
-        tables.append(Table(ids, keys, more, totals, steps, labels))
+        tables.append(Table(ids, keys, more, totals, steps, labels, samples, max(-extra, 0)))
     return tables
 
 
-def most_bytes_of_an_id(rows: int, columns: int, has_labels: bool) -> int:
-    return rows * (17 + 8 * columns + has_labels * (4 + limits.ID_BYTES))
+def most_bytes_of_an_id(rows: int, words: int, has_labels: bool) -> int:
+    return rows * (17 + 8 * words + has_labels * (4 + limits.ID_BYTES))
 
 
 def least_length(bytes_of_an_id: int) -> int:

@@ -97,7 +97,7 @@ class TableMechanism:
 
     @property
     def sides(self) -> int:
-        return max(self.measure.columns, 1)
+        return self.measure.sides
 
     @property
     def smallest_found(self) -> float | None:
@@ -120,13 +120,12 @@ class TableMechanism:
 
     def rows_of(self, events: Events, salt: int) -> tuple[Table, np.ndarray | None]:
         """A row for each event, and which of them count, if not all."""
-        measure, totals = self.measure, np.zeros((self.measure.columns, len(events)), np.int64)
-        if measure.columns:
-            amounts = events.amounts_or_ones()
-            totals[events.side % measure.columns] = (
-                np.minimum(amounts, measure.running_cap or 0) if self.needs.steps else amounts
-            )
+        measure, totals = self.measure, self.measure.totals_of(events)
+        if self.needs.steps:
+            totals = np.minimum(totals, measure.running_cap or 0)
         rows = Table.of(hashing.salted(events.ids.fingerprints, salt, hashing.CELL), events.keys, totals)
+        if measure.most_samples:
+            rows = rows._replace(samples=measure.samples_of(events, totals), most_samples=measure.most_samples)
         counted = rows.keys >= 0
         if events.amounts is not None and not measure.counts_amounts_of_zero:
             counted &= events.amounts != 0
@@ -135,6 +134,8 @@ class TableMechanism:
     def sums_of(self, table: Table) -> Table:
         """As a table whose "IDs" number the sums. Those of shards can be joined."""
         terms = list(self.measure.terms(table.totals))
+        if self.measure.most_samples:
+            terms += self.measure.terms_of_samples(np.zeros(0, np.int64) if table.samples is None else table.samples)
         parts = [sums_by_key(which, table.keys, values) for which, values in terms]
         which, keys, values = map(np.concatenate, zip(*parts, strict=True))
         return Table.of(which.astype(np.uint64), keys, values[None])._replace(labels=table.labels)

@@ -1,157 +1,161 @@
-"""The number of IDs, and the sum, mean and quantiles of their clamped totals.
+"""The count, sum, mean, variance and quantiles of clamped values: here, of each ID's total.
 
-A total v between `low` and `high` adds v − low to one sum and high − v to another. Together that is always the range,
-so the two cost as much as one, and the number of IDs, the sum and the mean all follow from them.
-
-Quantiles come from a tree of counts with 16 branches, whose leaves are the whole numbers in the range. An ID is in one
-node of each level. A node gets its noise when a search first comes to it, and keeps it.
+Why this is private: a row stands for `most` values at most, and each moves a block by no more than one value can.
 """
 
+import abc
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from panpriv_beam.privacy.estimate import Z95, Estimate, Fit
 from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.tables.measures import Block, Measure, Noises, Terms
+from panpriv_beam.tables.moments import Moments, parts_of
 from panpriv_beam.tables.noises import Noise
+from panpriv_beam.tables.quantiles import Tree, height_for, quantile_name
 
-_BRANCHES = 16
+_UNITS_FOR_SQUARES = 10**6
 
 
-def quantile_name(share: float) -> str:
-    return f"p{100 * share:.10g}"
+class Wanted(NamedTuple):
+    metrics: Sequence[str]
+    quantiles: Sequence[float]
+    finds_keys: bool
+
+
+class Scale(NamedTuple):
+    """How values become whole numbers."""
+
+    low: float
+    high: float
+    units: int
+    """From `low` to `high`, in the moments."""
+    units_of_sum: int
+    """From 0 to the bound that is farther from it, in a sum that is released alone."""
+    last_leaf: int
+    first_leaf: int = 0
+    """What a release holds for a quantile at `low`."""
+
+    @property
+    def largest(self) -> float:
+        return max(abs(self.low), abs(self.high))
 
 
 class Summarised(Measure):
     counts_amounts_of_zero = can_find_keys = True
+    count_item = "ids"
+    """The item that counts the values."""
 
-    def __init__(
-        self, bounds: Sequence[int], metrics: Sequence[str], quantiles: Sequence[float], finds_keys: bool
-    ) -> None:
-        self._low, self._high = bounds
-        self._metrics = metrics
-        self._quantiles = quantiles
-        self._range = self._high - self._low
-        self._height = -(-self._range.bit_length() // 4)
-        self._has_count = finds_keys or set(metrics) == {"ids"}
-        self._has_pair = "mean" in metrics or (set(metrics) == {"ids", "sum"} and not finds_keys)
-        self._has_sum = "sum" in metrics and not self._has_pair
-        largest = max(map(abs, bounds))
-        wanted = {
-            "count": self._has_count and Block(1, 1, 1, 2),
-            "pair": self._has_pair and Block(2, self._range, self._range**2, 2),
-            "sum": self._has_sum and Block(1, largest, largest**2, 2),
-            "tree": bool(quantiles) and Block(0, self._height, self._height),
+    def __init__(self, wanted: Wanted, scale: Scale, most: int = 1) -> None:
+        self._wanted = wanted
+        self._scale = scale
+        metrics = set(wanted.metrics)
+        has_ids = wanted.finds_keys or metrics == {"ids"} or ("ids" in metrics and self.count_item != "ids")
+        needs_count = self.count_item in metrics and not (self.count_item == "ids" and has_ids)
+        has_pair = "mean" in metrics or (needs_count and "sum" in metrics)
+        moments = 3 if "variance" in metrics else 2 * has_pair
+        height = height_for(scale.last_leaf)
+
+        def block(size: int, units: int) -> Block:
+            return Block(size, most * units, (most * units) ** 2, 2)
+
+        blocks = {
+            "ids": has_ids and Block(1, 1, 1, 2),
+            "count": needs_count and not moments and block(1, 1),
+            "moments": bool(moments) and block(moments, scale.units),
+            "sum": "sum" in metrics and not moments and block(1, scale.units_of_sum),
+            "tree": bool(wanted.quantiles) and Block(0, most * height, most**2 * height),
         }
-        self._blocks = {name: block for name, block in wanted.items() if block}
+        self._blocks = {name: each for name, each in blocks.items() if each}
         self.blocks = list(self._blocks.values())
+        self.error_of = "sum" if self._has_a_sum else "count"
+
+    @abc.abstractmethod
+    def _terms_of(self, block: str, totals: np.ndarray) -> list[np.ndarray]:
+        """What each row adds to each of a block's sums."""
+
+    def _quantile(self, low: int, value: int, high: int) -> Fit:
+        return Fit(float(value), (high - low) / (2 * Z95), float(low), float(high))
 
     def terms(self, totals: np.ndarray) -> Terms:
-        values, ones = totals[0].clip(self._low, self._high), np.ones(totals.shape[1], np.int64)
-        pair = [values - self._low, self._high - values]
-        yield from enumerate([ones] * self._has_count + pair * self._has_pair + [values] * self._has_sum)
-        if self._quantiles:
-            yield self.width + values - self._low, ones
-
-    def clamped_off(self, totals: np.ndarray) -> np.ndarray:
-        """Without a sum, only the quantiles can move, and each by one ID for a clamped total."""
-        off = np.abs(totals[0].astype(float) - totals[0].clip(self._low, self._high))
-        return np.asarray(off if self._has_pair or self._has_sum else np.minimum(off, bool(self._quantiles)))
-
-    @property
-    def most_of_a_row(self) -> float:
-        return max(abs(self._low), abs(self._high)) if self._has_pair or self._has_sum else 1
+        fixed = [name for name, block in self._blocks.items() if block.size]
+        yield from enumerate(term for name in fixed for term in self._terms_of(name, totals))
 
     def searched(self, sums: np.ndarray, counts: np.ndarray, noises: Noises) -> list[int]:
-        tree = _Tree(sums - self.width, counts, self._range, self._height, self._noise("tree", noises))
-        found = [self._low + np.array(tree.quantile(share)) for share in self._quantiles]
-        in_order = np.sort(found, axis=0)[np.argsort(np.argsort(self._quantiles))] if found else np.zeros(0, int)
-        return list(in_order.ravel().tolist())
+        shares, noise = self._wanted.quantiles, self._noise("tree", noises)
+        tree = Tree(sums - self.width, counts, self._scale.last_leaf, noise, is_sampled=bool(self.most_samples))
+        found = [self._scale.first_leaf + np.array(tree.quantile(share)) for share in shares]
+        return list(np.sort(found, axis=0)[np.argsort(np.argsort(shares))].ravel().tolist())
 
     def estimate(self, released: np.ndarray, noises: Noises, guarantee: Guarantee) -> dict[str, Estimate]:
-        amounts = released[1 if self._has_count else 0 :].tolist()
-        fits = self._of_pair(amounts[0], amounts[1], self._noise("pair", noises)) if self._has_pair else {}
-        if self._has_sum:
-            fits["sum"] = self._noise("sum", noises).fit(amounts[0])
-        if self._has_count:
-            fits["ids"] = noises.first_fit(int(released[0]))
-        fits = {name: fits[name] for name in self._metrics}
-        for share, (low, value, high) in zip(
-            self._quantiles, released[self.width :].reshape(-1, 3).tolist(), strict=True
-        ):
-            fits[quantile_name(share)] = Fit(float(value), (high - low) / (2 * Z95), float(low), float(high))
+        edges = np.cumsum([block.size for block in self.blocks])
+        sums = {name: part.tolist() for name, part in zip(self._blocks, np.split(released, edges), strict=False)}
+        fits = {metric: self._fit(metric, sums, noises) for metric in self._wanted.metrics}
+        for share, found in zip(self._wanted.quantiles, released[self.width :].reshape(-1, 3).tolist(), strict=True):
+            fits[quantile_name(share)] = self._quantile(*found)
         return {name: fit.under(guarantee) for name, fit in fits.items()}
 
     def stderr(self, noises: Noises) -> float:
-        """Of the sum; or of the number of IDs if no sum is drawn; or else of a node of the tree."""
-        if self._has_pair:
-            return self._of_pair(0, 0, self._noise("pair", noises))["sum"].stderr
-        return math.sqrt((self._noise("sum", noises) if self._has_sum else noises.by_block[0]).variance)
+        """Of the sum; or of the count if no sum is drawn; or else of a node of the tree."""
+        if self._has_a_sum:
+            return self._fit("sum", {name: [0] * block.size for name, block in self._blocks.items()}, noises).stderr
+        return math.sqrt((self._noise("count", noises) if "count" in self._blocks else noises.by_block[0]).variance)
+
+    @property
+    def _has_a_sum(self) -> bool:
+        return "moments" in self._blocks or "sum" in self._blocks
+
+    @property
+    def _has_squares(self) -> bool:
+        return "variance" in self._wanted.metrics
+
+    def _fit(self, metric: str, sums: dict[str, list[int]], noises: Noises) -> Fit:
+        scale = self._scale
+        if metric == "ids" and "ids" in sums:
+            return noises.first_fit(sums["ids"][0])
+        if metric in sums:
+            unit = scale.largest / scale.units_of_sum if metric == "sum" else 1
+            return self._noise(metric, noises).fit(sums[metric][0]).times(unit)
+        moments = Moments(sums["moments"], self._noise("moments", noises), scale.units, scale.low, scale.high)
+        fit: Fit = getattr(moments, "count" if metric == self.count_item else metric)
+        return fit
 
     def _noise(self, block: str, noises: Noises) -> Noise:
         return noises.by_block[list(self._blocks).index(block)]
 
-    def _of_pair(self, above: int, below: int, noise: Noise) -> dict[str, Fit]:
-        low, high, span = self._low, self._high, self._range
-        return {
-            "ids": noise.fit(above + below, 2 * noise.variance).times(1 / span),
-            "sum": noise.fit(high * above + low * below, (high**2 + low**2) * noise.variance).times(1 / span),
-            "mean": self._mean(above, below, noise),
-        }
 
-    def _mean(self, above: int, below: int, noise: Noise) -> Fit:
-        """Fieller's interval for above/(above + below), which is right for a ratio. It lies within the bounds."""
-        both, slack = above + below, max(noise.z**2 * noise.variance, noise.fit(0).high ** 2)
-        a, b = both**2 - 2 * slack, above * both - slack
-        share = min(max(above / both, 0.0), 1.0) if both > 0 else 0.5
-        if both <= 0 or a <= 0:
-            least, most, stderr = 0.0, 1.0, 1 / (2 * Z95)
-        else:
-            half = math.sqrt(max(slack * (above**2 + below**2 - slack), 0.0))
-            least, most = max(min((b - half) / a, share), 0.0), min(max((b + half) / a, share), 1.0)
-            stderr = math.sqrt(noise.variance * (share**2 + (1 - share) ** 2)) / both
-        value, low, high = (self._low + self._range * each for each in (share, least, most))
-        return Fit(value, self._range * stderr, low, high)
+class OfTotals(Summarised):
+    """Each row has one value, which is whole. So is each leaf of the tree."""
 
+    def __init__(self, wanted: Wanted, bounds: Sequence[int]) -> None:
+        self._low, self._high = bounds
+        span = self._high - self._low
+        self._finer = max(_UNITS_FOR_SQUARES // span, 1) if "variance" in wanted.metrics else 1
+        super().__init__(
+            wanted, Scale(self._low, self._high, span * self._finer, max(map(abs, bounds)), span, self._low)
+        )
 
-class _Tree:
-    def __init__(self, leaves: np.ndarray, counts: np.ndarray, last: int, height: int, noise: Noise) -> None:
-        self._leaves = leaves
-        self._before = np.concatenate([[0], np.cumsum(counts)])
-        self._last = last
-        self._height = height
-        self._noise = noise
-        self._noisy: dict[tuple[int, int], np.ndarray] = {}
+    def terms(self, totals: np.ndarray) -> Terms:
+        yield from super().terms(totals)
+        if self._wanted.quantiles:
+            yield self.width + totals[0].clip(self._low, self._high) - self._low, np.ones(totals.shape[1], np.int64)
 
-    def quantile(self, share: float) -> list[int]:
-        """The interval's low end, the value and the high end. The margin allows for every node on one path."""
-        variance = _BRANCHES * self._height * max(share, 1 - share) ** 2 * self._noise.variance
-        margin = Z95 * math.sqrt(variance) + 1
-        return sorted(self._search(share, target) for target in (-margin, 0, margin))
+    def _terms_of(self, block: str, totals: np.ndarray) -> list[np.ndarray]:
+        values, ones = totals[0].clip(self._low, self._high), np.ones(totals.shape[1], np.int64)
+        if block != "moments":
+            return [values if block == "sum" else ones]
+        units, first = self._scale.units, (values - self._low) * self._finer
+        second = np.rint(first / units * first).astype(np.int64) if self._has_squares else None
+        return parts_of(ones * units, first, second)
 
-    def _search(self, share: float, target: float) -> int:
-        """The leaf at which the number of IDs so far, less `share` of all, reaches the target."""
-        first, outside = 0, 0.0
-        for level in reversed(range(self._height)):
-            counts = self._children(first, _BRANCHES**level)
-            excess = outside + np.cumsum(counts) - share * counts.sum()
-            short = excess[:-1] < target
-            # Noise can cross the target several times. An end of the interval takes the crossing furthest out.
-            if target:
-                child = int(
-                    np.flatnonzero(np.append(True, short))[-1] if target > 0 else np.append(short, False).argmin()
-                )
-            else:
-                child = int(short.sum())
-            outside += (1 - share) * counts[:child].sum() - share * counts[child + 1 :].sum()
-            first += child * _BRANCHES**level
-        return first
+    def clamped_off(self, totals: np.ndarray) -> np.ndarray:
+        """Without a sum, only the quantiles can move, and each by one ID for a clamped total."""
+        off = np.abs(totals[0].astype(float) - totals[0].clip(self._low, self._high))
+        return np.asarray(off if self._has_a_sum else np.minimum(off, bool(self._wanted.quantiles)))
 
-    def _children(self, first: int, width: int) -> np.ndarray:
-        if (first, width) not in self._noisy:
-            count = min(_BRANCHES, (self._last - first) // width + 1)
-            edges = np.searchsorted(self._leaves, first + width * np.arange(count + 1))
-            self._noisy[first, width] = np.diff(self._before[edges]) + self._noise.draw(count)
-        return self._noisy[first, width]
+    @property
+    def most_of_a_row(self) -> float:
+        return self._scale.largest if self._has_a_sum else 1

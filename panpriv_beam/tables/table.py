@@ -29,6 +29,9 @@ class Table(NamedTuple):
     """For running totals: in which step of the window."""
     labels: pa.Array | None = None
     """For keys that are not listed."""
+    samples: np.ndarray | None = None
+    """For quantiles of events: an ID and key then has a row for each of a few events, and its totals in the first."""
+    most_samples: int = 0
 
     @classmethod
     def of(cls, ids: np.ndarray, keys: np.ndarray | int, totals: np.ndarray) -> "Table":
@@ -45,19 +48,26 @@ class Table(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return self.size * (13 + 8 * len(self.totals) + 4 * (self.steps is not None) + 32 * (self.labels is not None))
+        words = len(self.totals) + (self.samples is not None)
+        return self.size * (13 + 8 * words + 4 * (self.steps is not None) + 32 * (self.labels is not None))
 
     def take(self, rows: slice | np.ndarray) -> "Table":
         steps = None if self.steps is None else self.steps[rows]
         ids = self.ids[rows]
         # Most tables have no totals and no ID with more keys, and picking rows is what takes the time.
         more = self.more[rows] if isinstance(rows, slice) or self.more.any() else np.zeros(ids.size, bool)
-        totals = self.totals[:, rows] if len(self.totals) else np.zeros((0, ids.size), np.int64)
-        return Table(ids, self.keys[rows], more, totals, steps, self.labels)
+        if isinstance(rows, slice) or rows.dtype == bool:
+            totals = self.totals[:, rows]
+        else:
+            totals = self.totals.take(rows, axis=1) if len(self.totals) else np.zeros((0, ids.size), np.int64)
+        samples = None if self.samples is None else self.samples[rows]
+        return Table(ids, self.keys[rows], more, totals, steps, self.labels, samples, self.most_samples)
 
     def keys_of_each_id(self) -> np.ndarray:
         """Of a compact table: how many keys each ID has, in the order of the IDs."""
-        return np.diff(np.flatnonzero(starts_of(self.ids)), append=self.size)
+        new_id = starts_of(self.ids)
+        of_keys = new_id[new_id | starts_of(self.keys)]
+        return np.diff(np.flatnonzero(of_keys), append=of_keys.size)
 
     def pruned(self) -> "Table":
         """Without the labels that no row has."""
@@ -109,6 +119,7 @@ def joined(parts: Sequence[Table]) -> Table:
         renumbered = dict(zip(lists, np.split(encoded.indices.to_numpy(), edges), strict=False))
         keys, labels = [renumbered[id(part.labels)][part.keys] for part in parts], encoded.dictionary
     steps = [part.steps for part in parts if part.steps is not None]
+    samples = [part.samples for part in parts if part.samples is not None]
     return Table(
         np.concatenate([part.ids for part in parts]),
         np.concatenate(keys),
@@ -116,6 +127,8 @@ def joined(parts: Sequence[Table]) -> Table:
         np.concatenate([part.totals for part in parts], axis=1),
         np.concatenate(steps) if steps else None,
         labels,
+        np.concatenate(samples) if samples else None,
+        parts[0].most_samples,
     )
 
 
@@ -129,10 +142,11 @@ def compact(parts: Sequence[Table], bound: Bound) -> Table:
         return table
     table = _by_id(table)
     new_id = starts_of(table.ids)
+    merged = _added_up if table.samples is None else _sampled
     if (_new_rows(table, new_id) == new_id).all():
-        return _added_up(table, new_id).pruned()
+        return merged(table, new_id).pruned()
     table = table.take(_by_key(table, new_id, bound))
-    table = _added_up(table, _new_rows(table, new_id))
+    table = merged(table, _new_rows(table, new_id))
     return (table if table.steps is not None else _bounded(table, bound.keys_per_id)).pruned()
 
 
@@ -182,9 +196,23 @@ def _added_up(table: Table, starts: np.ndarray) -> Table:
     )
 
 
+def _sampled(table: Table, starts: np.ndarray) -> Table:
+    """Each run of rows keeps its lowest samples."""
+    assert table.samples is not None
+    runs, added = np.cumsum(starts) - 1, _added_up(table, starts)
+    kept = np.flatnonzero(places_in(starts) < table.most_samples)
+    samples = table.samples[np.lexsort([table.samples, runs])][kept]
+    rows = added._replace(samples=None).take(runs[kept])
+    return rows._replace(totals=rows.totals * starts[kept], samples=samples, most_samples=table.most_samples)
+
+
 def _bounded(table: Table, keys_per_id: int) -> Table:
     new_id = starts_of(table.ids)
-    is_extra = places_in(new_id) >= keys_per_id
+    if table.samples is None:
+        is_extra = places_in(new_id) >= keys_per_id
+    else:
+        key_numbers = np.cumsum(new_id | starts_of(table.keys))
+        is_extra = key_numbers - np.maximum.accumulate(key_numbers * new_id) >= keys_per_id
     more = np.logical_or.reduceat(table.more | is_extra, np.flatnonzero(new_id))[np.cumsum(new_id) - 1]
     return table._replace(more=more).take(np.flatnonzero(~is_extra))
 

@@ -1,7 +1,7 @@
 """Attacks on a table's release, on the keys that it finds, and on its stored form.
 
-Each canary has keys of its own, so one release holds many trials. It has twice as many keys as it may keep, and the
-largest amounts, and it goes through the real steps from events to results.
+Each canary has keys of its own, so one release holds many trials. It has twice as many keys and events as it may
+keep, and the largest amounts, and it goes through the real steps from events to results.
 """
 
 import dataclasses
@@ -25,7 +25,7 @@ from panpriv_beam.privacy.seal import Seal
 from panpriv_beam.tables.table import Table
 
 _KEYS, _LONE_KEYS, _LARGE = 8000, 40_000, 2**40
-_SNAPSHOTS = 20
+_SNAPSHOTS, _MOST_EVENTS = 20, 10**7
 
 
 def attack_release(name: str, plan: Plan, risk: float) -> tuple[float, int]:
@@ -102,7 +102,8 @@ def _shard_of_canaries(
         Plan(given, plan.keys, finds_keys=plan.finds_keys, keys_per_id=most, chosen_shards=1, seal=seal)
     )
     gatherer, shard = sharding.gatherer(), sharding.newborn(0, 0)
-    for side in range(sharding.plan.inputs_needed):
+    repeats = min(2 * plan.given[name].settings.get("events_per_id", 0), _MOST_EVENTS // ids.size) or 1
+    for side in list(range(sharding.plan.inputs_needed)) * repeats:
         events = Events(Ids(pa.array(ids)), np.full(ids.size, _LARGE), keys, side, labels)
         gatherer.add(events, None, [(0, slice(0, ids.size), range(1))])
     for message in gatherer.messages(0):

@@ -27,7 +27,6 @@ from panpriv_beam.privacy.estimate import Z95
 from panpriv_beam.running.batch_run import BatchRun
 from panpriv_beam.running.local.batch import run_locally
 from panpriv_beam.sketches.statistic import Statistic
-from panpriv_beam.tables.measures import MOST
 from panpriv_beam.tables.table import Table, compact
 from panpriv_beam.windowing.windows import iso
 
@@ -175,11 +174,7 @@ def _advice(plan: Plan, name: str, cause: str, tables: list[Table], found: float
         wanted = enough if enough > plan.keys_per_id else int(np.quantile(beyond, 0.5, method="higher"))
         return f"Raise keys_per_id from {plan.keys_per_id} to {wanted}."
     if cause == "clamping":
-        low, high = np.quantile(np.concatenate([each.totals.ravel() for each in tables]), [0.001, 0.999])
-        setting = statistic.against_clamping
-        if max(-low, high) > MOST // 2:
-            setting = f"Give the amounts in a larger unit, so that totals stay within {MOST // 2:,}"
-        return f"{setting}: all but one total in 500 lie from {low:,.0f} to {high:,.0f}."
+        return statistic.advice_on_clamping(tables)
     if statistic.counting.typical and not statistic.protected_amount:
         return "Keep a table of IDs: set pan_private to false, give a secret, and remove expected or universe."
     if statistic.scope.keys_per_id > enough:

@@ -1,8 +1,8 @@
 """Chooses settings from a log, with differential privacy for each ID over the whole log.
 
-Why this is private: each choice is read from noisy counts alone. For `bounds`, an ID is in one bin of a histogram: that
-of its largest total in any window. For `expected`, the count is that of the busiest window. `keys_per_id` has the least
-of some noisy scores, each of which a further ID can only raise, and by 1 at most ("report noisy max").
+Why this is private: each choice is read from noisy counts alone. For `bounds` and `events_per_id`, an ID is in one bin
+of a histogram: that of its largest value in any window. For `expected`, the count is that of the busiest window.
+`keys_per_id` has the least of some noisy scores, each of which a further ID can only raise, and by 1 at most.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from panpriv_beam import limits
 from panpriv_beam.publishing.merges import INIT_CHOICE
 from panpriv_beam.tables.noises import Noise
 from panpriv_beam.tables.table import Table, starts_of
@@ -26,6 +27,8 @@ class Wanted(NamedTuple):
     keys_per_id: bool = False
     bounds: bool = False
     expected: bool = False
+    events_per_id: bool = False
+    """Then `bounds` are of single events."""
 
     @property
     def epsilon(self) -> float:
@@ -37,6 +40,7 @@ class Choices(NamedTuple):
     bounds: tuple[int, int] | None = None
     """Also None if too few IDs have a total to see any through the noise."""
     expected: int | None = None
+    events_per_id: int | None = None
 
 
 def choose(
@@ -44,7 +48,9 @@ def choose(
 ) -> Choices:
     """Takes each window's exact table, without keys and with them, and the noise that some choices would give."""
     choices = Choices(
-        bounds=_bounds(totals) if wanted.bounds else None, expected=_expected(totals) if wanted.expected else None
+        bounds=_bounds(totals) if wanted.bounds else None,
+        expected=_expected(totals) if wanted.expected else None,
+        events_per_id=_events_per_id(totals) if wanted.events_per_id else None,
     )
     if not wanted.keys_per_id:
         return choices
@@ -68,15 +74,23 @@ def _most_lost(tables: Sequence[Table]) -> np.ndarray:
 
 def _bounds(tables: Sequence[Table]) -> tuple[int, int] | None:
     """The farthest bins that can be seen. Clamping the few IDs beyond them costs about as much as the noise does."""
-    values = _farthest([table.ids for table in tables], [table.totals[0] for table in tables])
+    amounts = [table.totals[0] if table.samples is None else table.samples.view(np.float64) for table in tables]
+    values = _farthest([table.ids for table in tables], amounts)
     bins = _bins(np.abs(values.astype(float)), _ROUND) + _ROUND.size * (values < 0)
     above, below = _noisy(np.bincount(bins, minlength=2 * _ROUND.size)).reshape(2, -1)
     low, high = (int(_ROUND[_is_believed(side)].max(initial=0)) for side in (below, above))
     return (-low, high) if low or high else None
 
 
+def _events_per_id(tables: Sequence[Table]) -> int:
+    """The farthest bin that can be seen, as for bounds."""
+    counts = _farthest([table.ids for table in tables], [table.totals[0] for table in tables])
+    edges = _ROUND[_ROUND <= limits.EVENTS_PER_ID]
+    return int(edges[_is_believed(_noisy(np.bincount(_bins(counts, edges), minlength=edges.size)))].max(initial=1))
+
+
 def _expected(tables: Sequence[Table]) -> int:
-    busiest = _noisy(np.array([max((table.size for table in tables), default=0)]))
+    busiest = _noisy(np.array([max((int(starts_of(table.ids).sum()) for table in tables), default=0)]))
     return int(_ROUND[_bins(np.maximum(busiest, 100), _ROUND)[0]])
 
 

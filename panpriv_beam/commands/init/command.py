@@ -38,6 +38,10 @@ PROTECTIONS = {
     "both": "The total's state has that noise and that error, and is encrypted too. So several copies of it show "
     "nothing without the secret, and one copy with the secret exposes nobody.",
 }
+SUBJECTS = {
+    "totals": "Each ID's total in a window, such as what a customer spends in a day.",
+    "events": "Single events, such as the value of an order or the latency of a request.",
+}
 _EXACT_BESIDE_NOISE = (
     "A breakdown or a summary cannot hold noise. It keeps the same people in an exact table, which only the secret "
     "protects, so this job as a whole is not pan-private. For that, leave out --key and --amount."
@@ -51,6 +55,7 @@ class Request(NamedTuple):
     time: str | None
     key: str | None
     amount: str | None
+    of: str | None
     window: str | None
     output: str
     protection: str | None
@@ -69,14 +74,17 @@ def init(request: Request) -> None:
         raise PanprivError(f"{target} exists already. Name another job file with -o.")
     if request.window and not request.time:
         raise PanprivError("--window needs --time, the column that holds each event's time.")
+    if request.of and not request.amount:
+        raise PanprivError("--of needs --amount, the column that holds what to sum.")
     columns = Columns(request.id, request.time, request.key, request.amount)
     window = (request.window or "1d") if request.time else None
-    protection = request.protection or _ask_for_protection()
-    wanted = Wanted(keys_per_id=bool(columns.key), bounds=bool(columns.amount), expected=protection != "seal")
+    protection = request.protection or _ask("Protect the stored state by", "protection", PROTECTIONS)
+    subject = columns.amount and (request.of or _ask("Summarise the amounts of", "of", SUBJECTS))
+    wanted = Wanted(bool(columns.key), bool(columns.amount), protection != "seal", events_per_id=subject == "events")
     needs_secret = protection == "seal" or wanted.keys_per_id or wanted.bounds
     places = Places.beside(target, has_secret=needs_secret or protection == "both")
     spent = _spent_with(wanted, places.state_dir)
-    counting = _counting_job(source, columns, window)
+    counting = _counting_job(source, columns, window, wanted)
 
     def draft(choices: Choices) -> Job:
         return load_job(
@@ -102,16 +110,17 @@ def _setting(pair: str) -> tuple[str, Any]:
     return name, value.split(",") if name in ("columns", "missing_ids", "optional_fields") else value
 
 
-def _ask_for_protection() -> str:
+def _ask(question: str, heading: str, options: dict[str, str]) -> str:
+    """The first is the default, which is taken if there is no terminal."""
+    default, answer = next(iter(options)), ""
     if not sys.stdin or not sys.stdin.isatty():
-        return "seal"
-    table(console(), ["protection", "what it costs"], PROTECTIONS.items(), left=2)
-    answer = ""
-    while answer not in PROTECTIONS:
+        return default
+    table(console(), [heading, "what it gives"], options.items(), left=2)
+    while answer not in options:
         try:
-            answer = input("Protect the stored state by seal, noise or both? [seal] ").strip() or "seal"
+            answer = input(f"{question} {' or '.join(options)}? [{default}] ").strip() or default
         except EOFError:
-            return "seal"
+            return default
     return answer
 
 
@@ -145,9 +154,10 @@ def _reserve(job: Job, spent: float) -> float:
     return least_reserve(unreserved, ledger, now(), lambda _, trial: trial.corrections_left() >= wanted) or spent
 
 
-def _counting_job(source: dict[str, Any], columns: Columns, window: str | None) -> Job:
+def _counting_job(source: dict[str, Any], columns: Columns, window: str | None, wanted: Wanted) -> Job:
     counting: dict[str, Any] = {"type": "distinct_count", "epsilon": 1, "delta": DELTA, "pan_private": False}
-    statistics = {"totals": counting | ({"type": "summary", "bounds": [0, 1]} if columns.amount else {})}
+    of_amounts = {"type": "event_summary", "events_per_id": 1} if wanted.events_per_id else {"type": "summary"}
+    statistics = {"totals": counting | (of_amounts | {"bounds": [0, 1]} if columns.amount else {})}
     if columns.key:
         statistics["by_key"] = counting | {"fields": {"key": columns.key, "amount": None}}
     fields = {"id": columns.id, "time": columns.time, "amount": columns.amount}
@@ -190,6 +200,8 @@ def _account(target: Path, places: Places, protection: str, wanted: Wanted, choi
         error = statistic.stderr(statistic.counting.typical or 0)
         yield f"On its share of the budget, {name} will be off by about {number(error)}."
     yield from (f"Warning: {text}" for text in warnings_for(job))
+    if choices.bounds and not wanted.events_per_id:
+        yield "amounts is of each ID's total in a window. For the mean or the median of single events, add --of events."
     if wanted.bounds and not choices.bounds:
         yield f"Warning: Too few IDs to choose bounds privately, so the summary is left out. Give them in {target}."
     if wanted.epsilon:

@@ -79,12 +79,17 @@ def _statistics(columns: Columns, choices: Choices) -> Iterator[str]:
         keys = f"fields: {_flow({'key': columns.key})}, keys_per_id: {choices.keys_per_id}"
         yield f"  {name}: {{type: distinct_count, pan_private: false, {keys}, share: 2}}"
     if columns.amount:
-        summary = f"amounts: {{type: summary, fields: {_flow({'amount': columns.amount})}, quantiles: [0.5]"
-        if choices.bounds:
-            yield "  # Of each ID's total in a window, clamped to the bounds."
+        kind = f"event_summary, events_per_id: {choices.events_per_id}" if choices.events_per_id else "summary"
+        value = "one event's amount" if choices.events_per_id else "an ID's total"
+        summary = f"amounts: {{type: {kind}, fields: {_flow({'amount': columns.amount})}, quantiles: [0.5]"
+        if choices.bounds and choices.events_per_id:
+            yield "  # Of single events, each clamped to the bounds. For each ID's total, use the type summary."
+            yield f"  {summary}, bounds: {list(choices.bounds)}}}"
+        elif choices.bounds:
+            yield "  # Of each ID's total in a window, clamped to the bounds. For single events, use event_summary."
             yield f"  {summary}, bounds: {list(choices.bounds)}}}"
         else:
-            yield "  # Too few IDs to choose bounds privately. Give the least and the most that an ID's total can be."
+            yield f"  # Too few IDs to choose bounds privately. Give the least and the most that {value} can be."
             yield f"  # {summary}, bounds: [LEAST, MOST]}}"
 
 

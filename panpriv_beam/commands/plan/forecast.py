@@ -153,6 +153,7 @@ def _planned(statistic: Statistic) -> dict[str, Any]:
             for value in sorted(values)
             if not 0 < value < 1
         ],
+        "error_of": statistic.table_mechanism.measure.error_of if state == "table" else None,
         "state": state,
         "delta": guarantee.delta,
         "noise": "gaussian" if guarantee.rho else "laplace",

@@ -8,8 +8,6 @@ from rich.text import Text
 
 from panpriv_beam.commands.terminal import console, table
 from panpriv_beam.commands.wording import number, printable, size
-from panpriv_beam.sketches.statistic import Display
-from panpriv_beam.statistics.registry import display_of
 
 _SETTINGS = {"noise": "noise", "noise_and_seal": "noise and seal", "seal_alone": "seal alone"}
 
@@ -104,7 +102,7 @@ def _show_errors(out: Console, planned: dict[str, Any]) -> None:
 
 
 def _show_table(out: Console, planned: dict[str, Any]) -> None:
-    of = " of the sum" if display_of(planned["type"]) == Display.SUMMARY else ""
+    of = f" of the {planned['error_of']}" if planned["error_of"] else ""
     out.print(
         f"A table of IDs, with {planned['noise'].capitalize()} noise. "
         f"Standard error{of}: {number(planned['errors'][0]['stderr'])}, whatever the value."

@@ -131,12 +131,20 @@ def _as_drawn(row: Row, display: Display | None) -> Row:
 def _families(rows: list[Row], display: Display | None) -> Iterator[tuple[str | None, list[Row]]]:
     """A histogram's bins, reach and ratios are on different scales, and each keeps its own order."""
     items = list(grouped(rows, "item"))
-    if display == Display.SUMMARY:
-        of_one_id = [row for row in rows if row["item"] not in ("ids", "sum")]
-        for item, name in (("ids", "Number of IDs. "), ("sum", "Sum of the totals. ")):
-            if item in items:
-                yield name, [row | {"item": None} for row in rows if row["item"] == item]
-        yield from [("One ID's total. ", of_one_id)] * bool(of_one_id)
+    if display and display.subject:
+        of_totals = display == Display.SUMMARY
+        alone = {
+            "ids": "Number of IDs. ",
+            "count": "Number of events. ",
+            "sum": "Sum of the totals. " if of_totals else "Sum of the amounts. ",
+            "variance": f"Variance {display.subject}. ",
+        }
+        known = [row for row in rows if not row.get("is_unknown")]
+        for item, name in alone.items():
+            if members := [row | {"item": None} for row in known if row["item"] == item]:
+                yield name, members
+        if of_one := [row for row in known if row["item"] not in alone]:
+            yield "One ID's total. " if of_totals else "One event's amount. ", of_one
         return
     if display != Display.HISTOGRAM and (display or items[:2] != ["1", "2"]):
         yield None, rows

@@ -64,8 +64,9 @@ def _section(name: str, rows: list[Row], guarantee: dict[str, Any]) -> _Section:
     from panpriv_beam.commands.report.charts import charts_of
 
     display, windows = display_of(guarantee.get("type")), len({row["window_start"] for row in rows})
+    rows = [wording.marked_if_unknown(row, guarantee.get("definition", {}).get("bounds")) for row in rows]
     latest = [row for row in rows if _window(row) == _window(rows[-1])]
-    if display != Display.SUMMARY and latest[0]["item"] != "1":  # A histogram keeps its order too.
+    if not (display and display.subject) and latest[0]["item"] != "1":  # A histogram keeps its order too.
         latest.sort(key=lambda row: -row["value"])
     return _Section(name, guarantee, list(charts_of(rows, display)), latest, display, windows)
 
@@ -151,7 +152,15 @@ def _picture(sections: list[_Section], by_name: ByName, total: str) -> bytes:
         lines.append(f"{wording.printable(name)}: epsilon {epsilon} a window; protects {protects}; state: {state}.")
     parts = [_text("\n".join(lines), 0.16 * len(lines) + 0.12, color=_GREY, fontsize=8.5)]
     for section in sections:
-        parts.append(_text(wording.printable(section.name), 0.3, fontsize=13, fontweight="bold"))
+        subject = section.display and section.display.subject
+        parts.append(
+            _text(
+                wording.printable(section.name) + (f", {subject}" if subject else ""),
+                0.3,
+                fontsize=13,
+                fontweight="bold",
+            )
+        )
         for chart in section.charts:
             parts += [_text(chart.caption, 0.2, color=_GREY), _drawn(chart)]
     dpi, data = min(120, _MOST_PIXELS / sum(part.get_figheight() for part in parts)), io.BytesIO()

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.parsing.values.deriving import FAILED
 from panpriv_beam.running.status import Status
 
 _COUNTERS = {
@@ -53,6 +54,10 @@ class Metrics:
         for name in (name for name in counts if name.startswith("skipped_")):
             skipped.add_metric([name.removeprefix("skipped_")], counts[name])
         yield skipped
+        failed = CounterMetricFamily("panpriv_failed_expressions", "Rows on which one gave null.", labels=["setting"])
+        for name in (name for name in counts if name.startswith(FAILED)):
+            failed.add_metric([name.removeprefix(FAILED)], counts[name])
+        yield failed
         for name, meaning, value in (
             ("lag_seconds", "Since the input was last known to be complete.", status.lag),
             ("last_window_end_seconds", "The end of the last window published.", status.last_window_end or None),

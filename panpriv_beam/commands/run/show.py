@@ -6,7 +6,7 @@ from collections import Counter
 from panpriv_beam import storage
 from panpriv_beam.commands.cautions import CORRELATED
 from panpriv_beam.commands.terminal import console, show_estimates
-from panpriv_beam.commands.wording import printable
+from panpriv_beam.commands.wording import marked_if_unknown, printable
 from panpriv_beam.connectors import estimates_file
 from panpriv_beam.connectors.estimates_file import Row
 from panpriv_beam.jobs.budget import total_over
@@ -30,7 +30,8 @@ def show_run(job: Job, counts: Counter[str], ledger: Ledger) -> None:
         rows = estimates_file.decode(storage.read(path))
         displays = {name: statistic.display for name, statistic in job.statistics.items()}
         shown = _first_of_each([row for row in rows if row["statistic"] in displays], _MOST_ROWS // len(displays))
-        show_estimates(out, shown, displays)
+        bounds = {name: statistic.settings.get("bounds") for name, statistic in job.statistics.items()}
+        show_estimates(out, [marked_if_unknown(row, bounds[row["statistic"]]) for row in shown], displays)
         for name, statistic in job.statistics.items():
             if statistic.caveat:
                 out.print(f"{printable(name)}: {statistic.caveat}")

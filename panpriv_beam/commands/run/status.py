@@ -12,6 +12,7 @@ from panpriv_beam.commands.run.prometheus import Metrics
 from panpriv_beam.commands.terminal import console
 from panpriv_beam.commands.wording import printable, short_time
 from panpriv_beam.parsing.rows import NEVER_SKIPPED
+from panpriv_beam.parsing.values.deriving import FAILED
 from panpriv_beam.running.status import Status
 from panpriv_beam.windowing.windows import SECOND, iso
 
@@ -79,6 +80,8 @@ def line(status: Status) -> str:
 def _counts(counts: Counter[str]) -> list[str]:
     skipped = sum(count for name, count in counts.items() if name.startswith("skipped_"))
     parts = [f"{counts['messages']:,} messages", f"{counts['late_events']:,} late", f"{skipped:,} skipped"]
+    if failed := sum(count for name, count in counts.items() if name.startswith(FAILED)):
+        parts.append(f"{failed:,} failures of an expression")
     rare = {
         "windows_withheld": "windows withheld",
         "events_of_partly_read_windows": "in withheld windows",

@@ -22,7 +22,7 @@ def hiding_ids(queries: Iterable[Query]) -> Iterator[None]:
     try:
         yield
     except PanprivError as error:
-        for name in {query.selection.id.name.strip() for query in queries}:
+        for name in {column.name.strip() for query in queries for column in query.selection.id.inputs}:
             folder = f"({re.escape(name)}|{re.escape(quote(name))})=[^/]*/"
             error.args = (re.sub(folder, r"\1=*/", str(error), flags=re.IGNORECASE),)
         raise

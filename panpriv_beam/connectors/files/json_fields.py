@@ -4,6 +4,7 @@ from panpriv_beam import storage
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.parsing.formats.batch import Request
 from panpriv_beam.parsing.formats.json_files import fields_in, wrapping_hint
+from panpriv_beam.parsing.values.columns import COUNTED_BY
 
 
 def check_some_file_has_each(requests: list[Request], otherwise: str = "") -> None:
@@ -28,7 +29,7 @@ def check_some_file_has_each(requests: list[Request], otherwise: str = "") -> No
 def check_each_file(requests: list[Request]) -> None:
     """A filter, a key or an amount whose field one file lacks would drop all of that file."""
     for request in requests:
-        needed = [each for each in request.columns if each.role in ("key", "amount")]
+        needed = [each for each in request.columns if each.role in COUNTED_BY and each.name not in request.may_lack]
         if needed := [each for each in needed if each.name not in request.optional]:
             check_some_file_has_each(
                 [request._replace(columns=needed)], " If a file may lack it, list it in input.optional_fields."

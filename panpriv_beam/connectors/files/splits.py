@@ -111,7 +111,8 @@ def request_for(
 ) -> Request:
     in_path = [column.name for column in _in_path(file, cleaner.columns)]
     optional = {*cleaner.parsing.optional_fields, *in_path, *(column.name for column in operations)}
-    return Request(file.path, file.status.size, [*cleaner.columns, *operations], cleaner.parsing, split_bytes, optional)
+    columns = [*cleaner.columns, *operations]
+    return Request(file.path, file.status.size, columns, cleaner.parsing, split_bytes, optional, cleaner.may_lack)
 
 
 def _in_path(file: File, columns: Sequence[Column]) -> dict[Column, str | None]:

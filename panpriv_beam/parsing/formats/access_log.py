@@ -83,7 +83,7 @@ def _batch(chunk: Chunk, fields: dict[Column, str]) -> Batch:
     lines = _Lines(chunk.data)
     columns = {column: lines.field(name) for column, name in fields.items()}
     for column, name in fields.items():
-        if name == "time_local" and column.role == "time":
+        if name == "time_local" and column.role in ("time", "instant"):
             columns[column] = _times(columns[column])
     unreadable = [(chunk.place(line), fault) for line, fault in lines.bad]
     return Batch(columns, lambda row: chunk.place(int(lines.good[row]))(), unreadable)

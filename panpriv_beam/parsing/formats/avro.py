@@ -45,7 +45,11 @@ def _read(request: Request) -> Iterator[Batch]:
             if len(columns) >= BATCH_ROWS or block.tell() > limits.MESSAGE_BYTES:
                 place, first = by_row(first), first + len(columns)
                 yield Batch(columns.take(), place)
-    lacking = [each for each in request.columns if each not in columns.seen and "." in each.name and each.role == "key"]
+    lacking = [
+        each
+        for each in request.columns
+        if each not in columns.seen and "." in each.name and each.role in ("key", "value")
+    ]
     if (
         lacking
         and first + len(columns) > 1

@@ -22,6 +22,8 @@ class Request(NamedTuple):
     """About how much of a text file one worker should take; None for all of it."""
     optional: Collection[str] = ()
     """The names of those columns that the file may lack."""
+    may_lack: Collection[str] = ()
+    """Of those that some file must have, the ones for whose absence an expression provides."""
 
 
 class Batch(NamedTuple):

@@ -16,7 +16,7 @@ import pyarrow.json
 
 from panpriv_beam import limits
 from panpriv_beam.parsing.formats.records import Number, RecordColumns, constant
-from panpriv_beam.parsing.values.columns import Column, RawColumns
+from panpriv_beam.parsing.values.columns import NUMERIC_ROLES, Column, RawColumns
 from panpriv_beam.parsing.values.faults import Fault
 
 NOT_JSON = Fault("not_json", "The line is not a JSON object.")
@@ -134,19 +134,19 @@ class JsonColumns:
         for column in self._columns:
             path = tuple(column.name.split("."))
             kinds = {type(_at(record, path)) for record in sample} - {type(None)}
-            if Number in kinds and column.role not in ("time", "amount"):
+            if Number in kinds and column.role not in ("time", "instant", *NUMERIC_ROLES):
                 return None
             types[path] = next((arrow for kind, arrow in _ARROW_TYPES.items() if kind in kinds), pa.string())
         holds_another = any(path[:length] in types for path in types for length in range(1, len(path)))
         return None if holds_another else types
 
     def _as_the_slow_path(self, values: pa.Array, column: Column) -> pa.Array:
-        if values.type == pa.int64() and column.role in ("id", "time", "amount"):
+        if values.type == pa.int64() and column.role in ("id", "time", "instant", *NUMERIC_ROLES):
             return values
         text = values.cast(pa.string())
         if values.type == _FRACTION:
             text = pc.if_else(pc.equal(values, 0), "0", text)  # Arrow writes 0E-9.
-            text = pc.replace_substring(text, ".", self._decimal) if column.role == "amount" else text
+            text = pc.replace_substring(text, ".", self._decimal) if column.role in NUMERIC_ROLES else text
         return text.view(pa.binary())
 
 

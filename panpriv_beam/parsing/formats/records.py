@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from panpriv_beam.parsing.values.columns import Column, RawColumns, plain_name
+from panpriv_beam.parsing.values.columns import NUMERIC_ROLES, Column, RawColumns, plain_name
 from panpriv_beam.parsing.values.faults import Fault
 from panpriv_beam.parsing.values.identifiers import has_lost_digits
 
@@ -74,7 +74,7 @@ class RecordColumns:
         if value is None or value is ABSENT or value != value:
             return None
         if isinstance(value, _Infinity):
-            return value.encode() if column.role == "amount" else None
+            return value.encode() if column.role in NUMERIC_ROLES else None
         if isinstance(value, bytes):
             if column.role == "id":
                 self._raw_ids.add(column)
@@ -91,7 +91,7 @@ class RecordColumns:
             text = text.removesuffix(".0")  # It is exact, however many digits it has.
         if 0 < len(text.lower().partition("e")[2]) <= 3 and not (role == "id" and has_lost_digits(text)):
             text = format(Decimal(text), "f")
-        if role == "amount":  # Its point is never a thousands separator.
+        if role in NUMERIC_ROLES:  # Its point is never a thousands separator.
             text = text.replace(".", self._decimal) + "0" * (len(text.partition(".")[2]) == 3)
         return text
 

@@ -22,7 +22,7 @@ FRACTIONAL = Fault(
     needs_setting=True,
 )
 _UNREADABLE = Fault("bad_amount", "The amount is not a number. Remove any unit; check input.decimal.")
-_INFINITE = Fault("bad_amount", "The amount is infinite. Give a finite number, or leave it blank.")
+INFINITE = Fault("bad_amount", "The amount is infinite. Give a finite number, or leave it blank.")
 _TOO_LARGE = Fault("bad_amount", "The amount does not fit in 64 bits. Lower input.amount_scale.")
 _BASE64 = Fault(
     "bad_amount",
@@ -62,7 +62,7 @@ def read_amounts(column: pa.Array, factor: Fraction | None, decimal: str | None)
 
 def is_a_number(text: str, decimal: str | None) -> bool:
     """Or a word for none."""
-    return _number(text, decimal) not in (_UNREADABLE, _BASE64)
+    return exact_number(text, decimal) not in (_UNREADABLE, _BASE64)
 
 
 def _is_all_digits(text: pa.Array) -> bool:
@@ -91,7 +91,7 @@ def _from_floats(values: np.ndarray, factor: Fraction | None) -> tuple[np.ndarra
     halves = np.floor(scaled) + 0.5
     whole = np.rint(np.where(abs(scaled - halves) <= slack, halves, scaled))
     remark = (COARSELY_ROUNDED, _is_coarse(scaled, whole)) if factor else (FRACTIONAL, abs(scaled - whole) > slack)
-    return whole.astype(np.int64), [(NO_AMOUNT, is_blank), (_INFINITE, is_infinite), (_TOO_LARGE, is_large), remark]
+    return whole.astype(np.int64), [(NO_AMOUNT, is_blank), (INFINITE, is_infinite), (_TOO_LARGE, is_large), remark]
 
 
 def _is_coarse(exact: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ def _is_coarse(exact: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 def _one(text: str | None, factor: Fraction | None, decimal: str | None) -> int | Fault | tuple[int, Fault]:
-    number = _number(text or "", decimal)
+    number = exact_number(text or "", decimal)
     if isinstance(number, Fault):
         return number
     exact = number * factor if factor else number
@@ -114,7 +114,7 @@ def _one(text: str | None, factor: Fraction | None, decimal: str | None) -> int 
     return whole if abs(exact - whole) <= min(abs(exact) / 10**15, Fraction(1, 1000)) else FRACTIONAL
 
 
-def _number(text: str, decimal: str | None) -> Fraction | Fault:
+def exact_number(text: str, decimal: str | None) -> Fraction | Fault:
     bare = _WITH_CURRENCY.sub(r"\1", text, count=1)
     if bare == "-" != text:  # A spreadsheet's accounting format writes zero as "$ -".
         return Fraction(0)
@@ -122,7 +122,7 @@ def _number(text: str, decimal: str | None) -> Fraction | Fault:
         return NO_AMOUNT
     if not (match := _NUMBER.fullmatch(_with_plain_sign(bare))):
         if bare.lstrip("+-−").lower() in ("inf", "infinity", "∞"):
-            return _INFINITE
+            return INFINITE
         return _BASE64 if _IN_BASE64.fullmatch(text[:100]) else _UNREADABLE
     # Scientific notation has no thousands separators.
     marks = decimal or (".," if not match[3] else "," if "," in match[2] else ".")

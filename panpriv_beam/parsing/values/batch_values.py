@@ -9,10 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panpriv_beam.errors import PanprivError
+from panpriv_beam.events.events import Amounts
 from panpriv_beam.events.ids import Ids
 from panpriv_beam.parsing.settings import Parsing
 from panpriv_beam.parsing.values.amounts import COARSELY_ROUNDED, NO_AMOUNT, read_amounts
 from panpriv_beam.parsing.values.columns import Column, RawColumns
+from panpriv_beam.parsing.values.decimals import read_decimals
+from panpriv_beam.parsing.values.deriving import NO_DERIVED_TIME
 from panpriv_beam.parsing.values.faults import Fault, Faults
 from panpriv_beam.parsing.values.identifiers import IdReader
 from panpriv_beam.parsing.values.labels import Labels
@@ -51,25 +54,32 @@ class BatchValues:
         result: Labels = self._once(column, column, lambda faults: Labels.read(self._raw[column], faults), found)
         return result
 
-    def amounts(self, column: Column, found: Found) -> tuple[np.ndarray, np.ndarray | None]:
+    def holds(self, condition: Column) -> np.ndarray:
+        return np.asarray(self._raw[condition].fill_null(False).to_numpy(zero_copy_only=False))
+
+    def amounts(self, column: Column, kind: Amounts, found: Found) -> tuple[np.ndarray, np.ndarray | None]:
         """With the rows that have none."""
 
         def read(faults: Faults) -> tuple[np.ndarray, np.ndarray | None]:
             text = tidied(self._raw[column], faults)
-            amounts, new = read_amounts(text, self._parsing.scale, self._parsing.decimal)
+            if kind is Amounts.DECIMAL:
+                amounts, new = read_decimals(text, self._parsing.decimal)
+            else:
+                amounts, new = read_amounts(text, self._parsing.scale, self._parsing.decimal)
             remarks = {fault: rows for fault, rows in new if fault in (NO_AMOUNT, COARSELY_ROUNDED)}
             faults += [(fault, rows) for fault, rows in new if fault not in remarks]
             self.counts |= Counter({fault.cause: int(rows.sum()) for fault, rows in remarks.items()})
             return amounts, remarks.get(NO_AMOUNT)
 
-        result: tuple[np.ndarray, np.ndarray | None] = self._once(column, column, read, found)
+        result: tuple[np.ndarray, np.ndarray | None] = self._once((column, kind), column, read, found)
         return result
 
     def times(self, columns: tuple[Column, ...], zone: str, found: Found) -> np.ndarray:
         def read(faults: Faults) -> np.ndarray:
             parts = [tidied(self._raw[column], faults) for column in columns]
             times, new = read_times(parts[0] if len(parts) == 1 else _joined(parts), self._parsing.time_format, zone)
-            faults += new
+            is_derived = any(column.expression for column in columns)
+            faults += [(NO_DERIVED_TIME, rows) for _, rows in new] if is_derived else new
             return times
 
         return np.asarray(self._once((columns, zone), columns[0], read, found), np.int64)

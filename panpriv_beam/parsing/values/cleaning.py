@@ -15,6 +15,7 @@ from panpriv_beam.parsing.settings import Parsing
 from panpriv_beam.parsing.values.batch_values import BatchValues, Found, Unreadable
 from panpriv_beam.parsing.values.changes import changes_in, operations_beside
 from panpriv_beam.parsing.values.columns import Column, RawColumns, Selection, plain_name
+from panpriv_beam.parsing.values.deriving import NO_DERIVED_TIME, with_derived
 from panpriv_beam.parsing.values.faults import Fault
 from panpriv_beam.parsing.values.identifiers import NO_ID, IdReader
 from panpriv_beam.parsing.values.labels import KeyFinder, unlisted
@@ -70,15 +71,20 @@ class Cleaner:
         self._ids = IdReader(parsing.missing_ids)
         self._finders = [_Finders(query.selection, query.plan) for query in queries]
         self._counts = Counter[str]()
+        taken = (column for each, _, _ in queries for column in (*each.columns, *each.main_time))
+        self._derived = list(dict.fromkeys(column for column in taken if column.expression))
+        self.may_lack = {name for column in self._derived if column.expression for name in column.expression.may_lack}
+        """The names of the columns for whose absence an expression provides."""
 
     @property
     def columns(self) -> list[Column]:
-        return list(dict.fromkeys(column for query in self.queries for column in query.selection.columns))
+        """Those of the input that it needs."""
+        return list(dict.fromkeys(column for query in self.queries for column in query.selection.inputs))
 
     @property
     def summed_columns(self) -> list[Column]:
         """Of the queries that count repeats."""
-        return [column for each, _, _ in self.queries if each.counts_repeats for column in each.columns]
+        return [column for each, _, _ in self.queries if each.counts_repeats for column in each.inputs]
 
     @property
     def operations(self) -> list[Column]:
@@ -109,6 +115,9 @@ class Cleaner:
             timezone: That of a format whose times are all in one zone.
             clock: The time now, if the caller knows better than the host.
         """
+        if self._derived:
+            raw = with_derived(raw, self._derived, self.parsing, timezone, of_expressions := Counter[str]())
+            self._counts.update(of_expressions)
         values, present = BatchValues(raw, self.parsing, self._ids), clock or now()
         events, found, marks = [], [], []
         for query, finders in zip(self.queries, self._finders, strict=True):
@@ -130,14 +139,16 @@ class Cleaner:
         self, raw: RawColumns, selection: Selection, times: np.ndarray, matches: np.ndarray | None, bad: list[BadRows]
     ) -> RowMarks:
         is_suspect, is_bad = np.zeros(times.size, bool), np.zeros(times.size, bool)
-        matches, of_where = ~is_bad if matches is None else matches, [column for column, _ in selection.where]
-        for column in [*of_where, *selection.key, *filter(None, [selection.amount])]:
-            if raw[column].null_count and column.name not in self.parsing.optional_fields:
+        matches, expected = ~is_bad if matches is None else matches, {*self.parsing.optional_fields, *self.may_lack}
+        of_where = [each for column in (*dict(selection.where), *selection.filters) for each in column.inputs]
+        counted_by = [each for column in (*selection.key, selection.amount) if column for each in column.inputs]
+        for column in [*of_where, *counted_by]:
+            if raw[column].null_count and column.name not in expected:
                 is_lacking = raw[column].is_null().to_numpy(zero_copy_only=False) & (matches | (column in of_where))
                 self._counts[WITHOUT + column.name] += int(is_lacking.sum())
                 is_suspect |= is_lacking
         for column, fault, rows in bad:
-            if fault == NO_ID:
+            if fault in (NO_ID, NO_DERIVED_TIME):
                 is_suspect[rows] |= column.name not in self.parsing.optional_fields
             else:
                 is_suspect[rows], is_bad[rows] = self.parsing.on_bad_row == "fail", True
@@ -146,14 +157,16 @@ class Cleaner:
     def _answer(
         self, values: BatchValues, query: Query, finders: _Finders, arrived: np.ndarray | None, zone: str, present: int
     ) -> tuple[Columns, list[BadRows], np.ndarray | None, np.ndarray | None]:
-        """With the time of every message of a live stream, and those that `where` lets through."""
+        """With the time of every message of a live stream, and those that `where` and the filters let through."""
         selection, plan, _ = query
         faults = _changes(values, selection) if selection.counts_repeats else []
         ids = values.ids(selection.id, faults)
         of_time: Found = []
         times = values.times(selection.time, zone, of_time) if selection.time else arrived
         faults += of_time
-        amounts, has_no_amount = values.amounts(selection.amount, faults) if selection.amount else (None, None)
+        amounts, has_no_amount = (
+            values.amounts(selection.amount, plan.amounts, faults) if selection.amount else (None, None)
+        )
         of_keys = [values.labels(each, faults) for each in selection.key]
         keys, labels = (
             unlisted(of_keys) if plan.finds_keys else (finders.key.positions(of_keys) if finders.key else 0, None)
@@ -169,7 +182,9 @@ class Cleaner:
             matching = finder.is_listed([values.labels(column, unreadable)])
             bad += _taken_out(unreadable, kept)
             kept &= matching
-        matches = kept.copy() if finders.where else None
+        for column in selection.filters:
+            kept &= values.holds(column)
+        matches = kept.copy() if finders.where or selection.filters else None
         bad += _taken_out(faults, kept)
         if has_no_amount is not None:
             kept &= ~has_no_amount
@@ -192,7 +207,7 @@ class Cleaner:
 
 def _changes(values: BatchValues, selection: Selection) -> Found:
     """None if the query names the operation, as a filter or a key: its author has chosen what counts."""
-    named = {plain_name(column.name) for column in selection.columns}
+    named = {plain_name(column.name) for column in selection.inputs}
     if any(plain_name(column.name) in named for column in values.operations):
         return []
     return [(column, *changes_in(column, values.labels(column, []))) for column in values.operations]
@@ -242,7 +257,7 @@ def _taken_out(found: Found, kept: np.ndarray) -> list[BadRows]:
 def _each_row_once(found: list[BadRows]) -> list[BadRows]:
     """A fault that one query finds outranks another's missing ID."""
     bad, seen = [], np.zeros(0, np.int64)
-    for each in sorted(found, key=lambda each: (not each.fault.needs_setting, each.fault == NO_ID)):
+    for each in sorted(found, key=lambda each: (not each.fault.needs_setting, each.fault in (NO_ID, NO_DERIVED_TIME))):
         if (rows := np.setdiff1d(each.rows, seen, assume_unique=True)).size:
             bad.append(each._replace(rows=rows))
             seen = np.append(seen, rows)

@@ -4,14 +4,32 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
+from panpriv_beam.parsing.expressions.tree import Expression, Kind
+
+_ROLES: dict[Kind | None, str] = {Kind.NUMBER: "number", Kind.TIME: "instant"}
+NUMERIC_ROLES = ("amount", "number")
+COUNTED_BY = ("key", "amount", "number", "instant", "value")
+"""The roles of the columns without which a row is dropped in silence."""
+
 
 @dataclass(frozen=True)
 class Column:
     role: str
-    """How its values are read: as an id, time, amount, key or a change log's operation. Those of `where` are keys."""
+    """How its values are read: as an id, time, amount, key, filter or a change log's operation. Those of `where` are
+    keys. What an expression reads is a number, an instant or a value, and makes no row bad."""
     name: str
     setting: str = field(compare=False)
     """Where the job file names it, such as fields.id."""
+    expression: Expression | None = None
+    """If it is derived."""
+
+    @property
+    def inputs(self) -> list["Column"]:
+        """The input's own columns that it comes from."""
+        if not self.expression:
+            return [self]
+        setting = self.expression.setting
+        return [Column(_ROLES.get(node.kind, "value"), node.constants[0], setting) for node in self.expression.inputs]
 
     def __str__(self) -> str:
         return f"{self.name!r} ({self.setting})"
@@ -37,16 +55,24 @@ class Selection:
     """The job's time, which another query reads if this one has its own. It opens this one's windows too."""
     counts_repeats: bool = False
     """Whether an event that is read twice changes a result, as it does a sum and does not a distinct count."""
+    filters: tuple[Column, ...] = ()
 
     @property
     def columns(self) -> list[Column]:
         amount = [self.amount] if self.amount else []
-        return [self.id, *self.time, *amount, *self.key, *(column for column, _ in self.where)]
+        return [self.id, *self.time, *amount, *self.key, *(column for column, _ in self.where), *self.filters]
+
+    @property
+    def inputs(self) -> list[Column]:
+        return [each for column in self.columns for each in column.inputs]
 
     @property
     def identity(self) -> list[object]:
         """The same for selections that count the same events."""
-        return [[[column.role, column.name] for column in self.columns], [sorted(values) for _, values in self.where]]
+        columns = [
+            [each.role, each.expression.tree.as_json() if each.expression else each.name] for each in self.columns
+        ]
+        return [columns, [sorted(values) for _, values in self.where]]
 
 
 def plain_name(name: str) -> str:

@@ -5,7 +5,7 @@ These counts are exact, and for the operator. They can stop a job, as a bad row 
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -18,6 +18,8 @@ from panpriv_beam.parsing.values.columns import Column
 MATCHED, NEARLY_MATCHED = "matched|", "nearly_matched|"
 """Each stands before a filter's name among the operator's counts."""
 
+_HAS_THE_TEXT = "has_the_text|"
+_LIKE_A_PATTERN = re.compile(r"^\s*([<>]|!=|==)|\*|^%|%$")
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), "1") | dict.fromkeys(("false", "f", "no", "n", "0"), "0")
 _NUMBER = re.compile(r"[+-]?([0-9]{1,30}\.?[0-9]{0,30}|\.[0-9]{1,30})(e[+-]?[0-9]{1,2})?")
 _MOST_REMEMBERED, _MOST_A_BATCH = 2**17, 256
@@ -28,6 +30,17 @@ def near_miss_text(counter: str) -> str:
     return (
         f"Rows were dropped that differ from a value of {counter.removeprefix(NEARLY_MATCHED)} only in letter case, "
         "zero padding or the like. If they should count, list that spelling too."
+    )
+
+
+def is_like_a_pattern(value: str) -> bool:
+    return bool(_LIKE_A_PATTERN.search(value))
+
+
+def pattern_text(name: str, value: str) -> str:
+    return (
+        f"{name} lists {value!r}, which where takes as plain text. For a comparison or a pattern, use filter, as in "
+        "filter: status >= 400 and page like '/shop%'."
     )
 
 
@@ -43,7 +56,17 @@ class Matching:
         self._has_truths = any(each.lower() in ("true", "false") for each in listed) or {*listed} <= {"0", "1"}
         self._loosely = {self._loose(value): at for at, value in enumerate(self._listed)}
         self._nearest: dict[str, int] = {}
+        self._like_patterns = [at for at, each in enumerate(self._listed) if is_filter and is_like_a_pattern(each)]
         self._forget()
+
+    def check_no_pattern_is_meant(self, counts: Mapping[str, int]) -> None:
+        """Takes the counts of a whole input."""
+        for at in self._like_patterns:
+            if not counts.get(f"{_HAS_THE_TEXT}{self.name}|{at}"):
+                raise PanprivError(
+                    f"{pattern_text(self.name, self._listed[at])} No row has that text, so nothing was published. "
+                    "If it is meant as text, list the field in input.optional_fields."
+                )
 
     def note(self, distinct: pa.Array, rows: np.ndarray) -> None:
         """Takes a batch's different values, and which of them each row has."""
@@ -70,6 +93,8 @@ class Matching:
         missed = (self._near > 0) & (self._exact == 0)
         is_stray = skips_bad_rows and not self._is_filter and self._near[missed].sum() < _STRAY_SHARE * self._rows
         counts[MATCHED + self.name] += int(self._exact.sum()) * self._is_filter
+        for at in self._like_patterns:
+            counts[f"{_HAS_THE_TEXT}{self.name}|{at}"] += int(self._exact[at])
         counts[NEARLY_MATCHED + self.name] += int(self._near.sum())
         self._forget()
         if may_stop and missed.any() and not is_stray:

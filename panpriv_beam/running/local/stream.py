@@ -21,6 +21,7 @@ from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.messages import Decoded, MessageDecoder, dead_letter
 from panpriv_beam.parsing.values.cleaning import MOST_CLOCK_BEHIND
+from panpriv_beam.parsing.values.deriving import FAILED, failure_text
 from panpriv_beam.parsing.values.matching import NEARLY_MATCHED, near_miss_text
 from panpriv_beam.publishing.publisher import Publisher
 from panpriv_beam.running.local.closing import Closer, Patience
@@ -118,6 +119,8 @@ class Stream:
         for name in self._counts.keys() - known:
             if name.startswith(NEARLY_MATCHED):
                 self._screen.say(f"Warning: {near_miss_text(name)}")
+            elif name.startswith(FAILED):
+                self._screen.say(f"Warning: {failure_text(name, 'some messages')}")
         check_room(query.store for query in self.queries)
         self._begin_bundle()
 
