@@ -31,6 +31,7 @@ lint: .venv/with-test
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.laptop
 	$(BIN)/python -m benchmarks.tables
+	$(BIN)/python -m benchmarks.events
 	$(BIN)/python -m benchmarks.first_logs
 	$(BIN)/python -m benchmarks.nightly
 	$(BIN)/python -m benchmarks.speed

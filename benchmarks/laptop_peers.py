@@ -12,30 +12,47 @@ import sys
 
 COUNTRIES = ["DE", "FR", "JP", "NO", "US"]
 DAYS = [dt.date(2024, 3, day) for day in range(4, 11)]
+READERS = {"csv": "read_csv", "jsonl": "read_json", "parquet": "read_parquet"}
+
+
+def connected():
+    import duckdb
+
+    connection = duckdb.connect(config={"autoinstall_known_extensions": False})
+    return connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
 
 
 def duckdb_exact(path, count='count(DISTINCT "user")'):
-    import duckdb
-
-    reader = {"csv": "read_csv", "jsonl": "read_json", "parquet": "read_parquet"}[path.rpartition(".")[2]]
+    reader = READERS[path.rpartition(".")[2]]
     day = "CAST(CAST(time AS TIMESTAMP) AS DATE)"
-    connection = duckdb.connect(config={"autoinstall_known_extensions": False})
-    connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
     query = f"SELECT {day} AS day, country, {count} FROM {reader}(?) GROUP BY ALL ORDER BY day, country"
-    return [row[2] for row in connection.execute(query, [path]).fetchall()]
+    return [row[2] for row in connected().execute(query, [path]).fetchall()]
+
+
+def duckdb_events(path):
+    reader = READERS[path.rpartition(".")[2]]
+    query = f"""SELECT CAST(CAST(time AS TIMESTAMP) AS DATE) AS day, upper(left(page, 4)) AS section,
+        count(*), sum(amount), avg(amount) FROM {reader}(?) WHERE country != 'JP' GROUP BY ALL ORDER BY day, section"""
+    return [float(each) for row in connected().execute(query, [path]).fetchall() for each in row[2:]]
+
+
+def duckdb_bounded_events(path):
+    """The same, with each user weighed down to 5 events a day and section, which a private count needs."""
+    reader = READERS[path.rpartition(".")[2]]
+    query = f"""SELECT day, section, sum(least(n, 5)) AS count, sum(total * least(n, 5) / n) AS sum, sum / count FROM (
+        SELECT CAST(CAST(time AS TIMESTAMP) AS DATE) AS day, upper(left(page, 4)) AS section, "user",
+        count(*) AS n, sum(amount) AS total FROM {reader}(?) WHERE country != 'JP' GROUP BY ALL
+        ) GROUP BY day, section ORDER BY day, section"""
+    return [float(each) for row in connected().execute(query, [path]).fetchall() for each in row[2:]]
 
 
 def duckdb_access_log(path):
-    import duckdb
-
     moment = "strptime(column3 || column4, '[%d/%b/%Y:%H:%M:%S%z]')"
-    connection = duckdb.connect(config={"autoinstall_known_extensions": False})
-    connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
     table = "read_csv(?, delim = ' ', quote = '\"', header = false, all_varchar = true)"
     query = (
         f"SELECT CAST(CAST({moment} AS TIMESTAMP) AS DATE) AS day, count(DISTINCT column0) FROM {table} GROUP BY day"
     )
-    return [count for _, count in sorted(connection.execute(query, [path]).fetchall())]
+    return [count for _, count in sorted(connected().execute(query, [path]).fetchall())]
 
 
 def duckdb_approximate(path):

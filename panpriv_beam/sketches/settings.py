@@ -56,8 +56,8 @@ class Settings(abc.ABC):
             for each in expected.values():
                 self._expecting(each)  # That checks every setting.
         elif self.is_table:
-            assert not self.pan_private, "A table has no noise, so its statistic's pan_private must be false."
             self._check_table()
+            assert not self.pan_private, "A table has no noise, so its statistic's pan_private must be false."
             if self.neighbors == "replace":
                 raise PanprivError("A table of IDs takes only neighbors='add_remove'. Leave it out, or give expected.")
         else:

@@ -5,6 +5,8 @@ import os
 from collections import Counter
 from pathlib import Path
 
+import duckdb
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -153,3 +155,33 @@ def test_top_stock_codes_with_no_list(sales):
     assert len(estimates) >= 0.95 * 200
     assert sum((each.value - count) ** 2 for each, count in estimates) / len(estimates) < 150**2
     assert sum(each.low <= count <= each.high for each, count in estimates) >= 0.89 * len(estimates)
+
+
+def test_events_agree_with_duckdb(tmp_path):
+    """No customer has so many events or so large an amount that the bounds would drop anything."""
+    quantiles = [0.10001, 0.50001, 0.95001]  # Between two events, either would be right.
+    revenue = {"type": "event_summary", "epsilon": 1e9, "events_per_id": 2000, "bounds": [0, 170_000]}
+    revenue |= {"metrics": ["ids", "count", "sum", "mean", "variance"], "quantiles": quantiles}
+    job = {
+        "input": {"path": str(LOG)},
+        "fields": {"id": "CustomerID", "time": "InvoiceDate", "amount": "revenue", "key": "market"},
+        "derive": {"revenue": "Quantity * UnitPrice", "market": "if(Country = 'United Kingdom', 'home', 'abroad')"},
+        "filter": "revenue > 0 and StockCode not like 'POST%'",
+        "keys": ["abroad", "home"],
+        "keys_per_id": 2,
+        "window": {"size": "1mo"},
+        "statistics": {"revenue": revenue},
+    }
+    query = f"""SELECT count(DISTINCT CustomerID), count(*), sum(revenue), avg(revenue), var_pop(revenue),
+        {", ".join(f"quantile_disc(revenue, {each})" for each in quantiles)}
+        FROM (SELECT *, Quantity * UnitPrice AS revenue FROM read_csv(?, types = {{StockCode: text}}))
+        WHERE CustomerID IS NOT NULL AND {job["filter"]}
+        GROUP BY date_trunc('month', InvoiceDate), {job["derive"]["market"]}
+        ORDER BY date_trunc('month', InvoiceDate), {job["derive"]["market"]}"""
+    exact = np.array(duckdb.execute(query, [str(LOG)]).fetchall(), float)
+    rows = pp.run(job)
+    found, stderrs = (rows[name].to_numpy().reshape(exact.shape) for name in ("value", "stderr"))
+    assert found[:, :2] == pytest.approx(exact[:, :2], abs=1e-3)
+    assert found[:, 2:4] == pytest.approx(exact[:, 2:4], rel=1e-3) and (abs(found - exact) < 6 * stderrs)[:, 2:4].all()
+    assert found[:, 4] == pytest.approx(exact[:, 4], rel=1e-3, abs=10)  # A square's step is 17 at these bounds.
+    assert found[:, 5:] == pytest.approx(exact[:, 5:])

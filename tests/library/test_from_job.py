@@ -25,7 +25,18 @@ JOB = {
     "fields": {"id": "user", "time": "at"},
     "window": {"size": "1d"},
     "secret": "${PANPRIV_SECRET}",
+    "derive": {"euros": "cents / 100", "section": "coalesce(nullif(split_part(page, '/', 2), ''), 'home')"},
     "statistics": {
+        "orders": {
+            "type": "event_summary",
+            "events_per_id": 20,
+            "bounds": [0, 5.5],
+            "quantiles": [0.5],
+            "metrics": ["count"],
+        }
+        | {"fields": {"amount": "euros", "key": "section"}, "keys": ["home"], "filter": "bought or cents < 9"}
+        | TABLE
+        | {"epsilon": 1e9},
         "users": USERS,
         "buyers": USERS | {"where": {"bought": True}},
         "by_page": USERS | {"fields": {"key": "page"}, "keys": ["/", "/cart"], "keys_per_id": 2},
@@ -86,7 +97,7 @@ def by_command(panpriv, job, events):
 @pytest.mark.parametrize("form", FORMS)
 def test_in_batch_the_rows_are_the_commands(panpriv, secret, form):
     expected = by_command(panpriv, JOB, log())
-    assert len(expected) == 25
+    assert len(expected) == 31
     assert on_beam("job.yaml", FORMS[form](log())) == expected
 
 

@@ -63,7 +63,8 @@ def _substring(text: pa.Array, start: int, length: int = 2**30) -> pa.Array:
     """It counts from 1, or back from the end."""
     if start == 0 or length < 0:
         raise ValueError("It counts from 1, and takes no negative length.")
-    return _left(pc.utf8_slice_codeunits(text, start - 1 if start > 0 else start), length)
+    first = start - 1 if start > 0 else start
+    return pc.utf8_slice_codeunits(text, first, None if first < 0 <= first + length else first + length)
 
 
 def _left(text: pa.Array, length: int) -> pa.Array:

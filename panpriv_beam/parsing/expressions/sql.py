@@ -38,7 +38,7 @@ _OPERATORS = {
     exp.Is: "is not distinct from",
 }
 _OPPOSITES = {exp.NEQ: exp.EQ, exp.NullSafeNEQ: exp.NullSafeEQ}
-_NOT_OF_ONE_ROW = (exp.Window, exp.Query, exp.CurrentDate, exp.CurrentTime, exp.CurrentTimestamp, exp.Star)
+_NOT_OF_ONE_ROW = (exp.Window, exp.Query, exp.Exists, exp.CurrentDate, exp.CurrentTime, exp.CurrentTimestamp, exp.Star)
 _KNOWN_PARTS = {"this", "expression", "expressions", "negate", "safe", "typed"}
 _TYPES = {
     Kind.NUMBER: ("DOUBLE", "FLOAT", "DECIMAL", "TINYINT", "SMALLINT", "INT", "BIGINT"),
@@ -157,7 +157,8 @@ def _operation(kind: type, part: Any, node: Callable[[Any], Node]) -> Node:
         raise PanprivError("An expression cannot have this.")
     arguments = [node(each) for each in part.expressions]
     if part.name.lower() == "nullif" and len(arguments) == 2:
-        return call("case", call("=", *arguments), literal(None), arguments[0])
+        is_equal = call("=", *arguments)
+        return call("case", is_equal, literal(None), is_equal.arguments[0])
     return call(part.name.lower(), *arguments)
 
 
