@@ -12,7 +12,7 @@ TRUTHS = {
     "library.md": [[1000, 0], [1000, 200], [1000], [5000], [80_000]],
     "testing.md": [[]],
     "saved-sketches.md": [[5000, 20_000]],
-    "statistics.md": [[1004], [20_000, 26_990_000, 1349.5, 1328, 2566]],
+    "statistics.md": [[1004], [20_000, 26_990_000, 1349.5, 1328, 2566], [8000, 99.5]],
 }
 """For each program on a page, the true values of the estimates that it prints."""
 ESTIMATE = re.compile(r"(-?[\d,.]+) ± ([\d,.]+)|value=([-\d.e]+), stderr=([\d.e]+)")

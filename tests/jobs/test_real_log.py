@@ -157,10 +157,11 @@ def test_top_stock_codes_with_no_list(sales):
     assert sum(each.low <= count <= each.high for each, count in estimates) >= 0.89 * len(estimates)
 
 
-def test_events_agree_with_duckdb(tmp_path):
-    """No customer has so many events or so large an amount that the bounds would drop anything."""
+@pytest.mark.parametrize(("high", "share"), [(499.99, 1e-4), (170_000, 0.1)])
+def test_events_agree_with_duckdb(high, share):
+    """No customer has 2,000 events in a month. The wider bounds clamp nothing, but leave some noise in a variance."""
     quantiles = [0.10001, 0.50001, 0.95001]  # Between two events, either would be right.
-    revenue = {"type": "event_summary", "epsilon": 1e9, "events_per_id": 2000, "bounds": [0, 170_000]}
+    revenue = {"type": "event_summary", "epsilon": 1e9, "events_per_id": 2000, "bounds": [0, high]}
     revenue |= {"metrics": ["ids", "count", "sum", "mean", "variance"], "quantiles": quantiles}
     job = {
         "input": {"path": str(LOG)},
@@ -174,7 +175,7 @@ def test_events_agree_with_duckdb(tmp_path):
     }
     query = f"""SELECT count(DISTINCT CustomerID), count(*), sum(revenue), avg(revenue), var_pop(revenue),
         {", ".join(f"quantile_disc(revenue, {each})" for each in quantiles)}
-        FROM (SELECT *, Quantity * UnitPrice AS revenue FROM read_csv(?, types = {{StockCode: text}}))
+        FROM (SELECT *, least(Quantity * UnitPrice, {high}) AS revenue FROM read_csv(?, types = {{StockCode: text}}))
         WHERE CustomerID IS NOT NULL AND {job["filter"]}
         GROUP BY date_trunc('month', InvoiceDate), {job["derive"]["market"]}
         ORDER BY date_trunc('month', InvoiceDate), {job["derive"]["market"]}"""
@@ -182,6 +183,6 @@ def test_events_agree_with_duckdb(tmp_path):
     rows = pp.run(job)
     found, stderrs = (rows[name].to_numpy().reshape(exact.shape) for name in ("value", "stderr"))
     assert found[:, :2] == pytest.approx(exact[:, :2], abs=1e-3)
-    assert found[:, 2:4] == pytest.approx(exact[:, 2:4], rel=1e-3) and (abs(found - exact) < 6 * stderrs)[:, 2:4].all()
-    assert found[:, 4] == pytest.approx(exact[:, 4], rel=1e-3, abs=10)  # A square's step is 17 at these bounds.
+    assert found[:, 2:4] == pytest.approx(exact[:, 2:4], rel=1e-4)
+    assert found[:, 4] == pytest.approx(exact[:, 4], rel=share) and (abs(found - exact) < 6 * stderrs)[:, 2:5].all()
     assert found[:, 5:] == pytest.approx(exact[:, 5:])

@@ -60,11 +60,18 @@ def write_tables(secret):
     sketch = pp.Summary(1e6, (0, 9), quantiles=[0.5]).sketch()
     sketch.update(["ann", "bo", "cy"], [1, 2, 30])
     Path("table.sketch").write_bytes(sketch.to_bytes(secret))
+    write_events(secret)
     Path("tables.yaml").write_text(TABLES)
     main(["run", "tables.yaml", "--output", "tables.jsonl", "--until", "2024-03-04T12:00"])
     Path("state-of-tables/.lock").unlink(missing_ok=True)
     write_checkpoint("stream.checkpoint", {Partition("visits", 0): len(VISITS)}, b"[]")
     write_subscriptions_checkpoint()
+
+
+def write_events(secret):
+    sketch = pp.EventSummary(1e9, 2, (0, 9.5), ["count", "sum", "variance"], [0.9]).sketch()
+    sketch.update(["ann", "bo", "bo", "bo"], [70, 1.25, 1.25, 1.25])
+    Path("events.sketch").write_bytes(sketch.to_bytes(secret))
 
 
 def write_subscriptions_checkpoint():

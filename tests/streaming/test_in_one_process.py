@@ -164,3 +164,30 @@ def test_a_budget_takes_a_new_statistic_and_a_kill_does_not_hide_a_lost_record(h
     run.kill()
     assert "b starts with the window" in run.log.read_text() and min(windows_of("b")) > max(before)
     assert set(np.diff(windows_of("a"))) == {here.size}
+
+
+def test_events_under_a_filter_and_a_derived_key_come_through_a_kill(here):
+    orders = {"type": "event_summary", "epsilon": 1e9, "events_per_id": 50, "bounds": [0, 9.99], "quantiles": [0.5]}
+    orders |= {"fields": {"key": "shop", "amount": "paid"}, "keys": ["A"]}
+    derive = {"shop": "upper(left(user, 1))", "paid": "split_part(user, ':', 2) / 4"}
+    here.size, output = 8, here.folder / "n.jsonl"
+    job = here.job(
+        True,
+        secret=SECRET,
+        derive=derive,
+        filter="paid < 2",
+        statistics={"orders": orders},
+        output={"path": str(output)},
+    )
+    run, first = here.start(job), here.next_window()
+    time.sleep(max(first - time.time(), 0))
+    here.send(["a:1", "a:1", "a:9", "b:1", "a:CANARY"], first + 0.5)
+    here.said(run, "derive.paid failed on some messages")
+    time.sleep(2)
+    run.kill()
+    run = here.start(job)
+    here.send(["a:6"], first + 1)
+    here.wait(lambda: list(here.folder.glob("n-*.jsonl")), "the window", run)
+    rows = map(json.loads, min(here.folder.glob("n-*.jsonl")).read_text().splitlines())
+    assert [round(row["value"], 3) for row in rows] == [3, 2, 0.667, 0.25]
+    assert not any("CANARY" in log.read_text() for log in here.logs)

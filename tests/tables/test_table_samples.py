@@ -29,6 +29,11 @@ def test_the_saved_table_opens():
     assert [round(each.value) for each in released.values()] == [3, 12, 4, 2]
 
 
+def test_the_saved_table_of_events_opens():
+    sketch = pp.load(Path("events.sketch").read_bytes(), pp.Secret.from_file("sample-secret.txt"))
+    assert [each.value for each in sketch.release().values()] == pytest.approx([3, 12, 15.125, 9.5], abs=1e-4)
+
+
 def test_the_running_total_goes_on(panpriv):
     before = Path("tables.jsonl").read_text()
     panpriv("run", "tables.yaml", "--output", "tables.jsonl", "--until", "2024-03-05")
