@@ -23,7 +23,7 @@ FIRST_ROW = {
     "cropped_second_moment": (np.minimum(VISITS, 4) ** 2).sum(),
     "cropped_sum": np.minimum(BOUGHT, 10).sum(),
     "distinct_users": (np.unique(USERS[FIRST_DAY]) % 10 < 5).sum(),
-    "event_summary": np.minimum(np.bincount(USERS[LOG["items"].to_numpy() >= 2]), 20).sum(),
+    "event_summary": (LOG["items"].to_numpy() >= 5).sum(),
     "frequencies": Counter(LOG["page"].to_pylist())["home"],
     "frequency_histogram": (VISITS == 1).sum(),
     "heavy_hitter_count": (VISITS >= 6).sum(),

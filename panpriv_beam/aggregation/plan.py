@@ -78,9 +78,9 @@ class Plan:
         cells, tables = dict[str, Statistic](), {amounts: dict[str, Statistic]() for amounts in Amounts}
         for name, given in self.given.items():
             statistic = given.with_cells() if stores_state else given
-            if statistic.is_table and stores_state and self.seal is None:
-                raise PanprivError(f"statistics.{name}: {NEEDS_SECRET}")
             (tables[statistic.amounts] if statistic.is_table else cells)[name] = statistic
+        if stores_state and self.seal is None and (unsealed := [name for name in self.given if name not in cells]):
+            raise PanprivError(f"statistics.{unsealed[0]}: {NEEDS_SECRET}")
         return [dataclasses.replace(self, given=some) for some in (cells, *tables.values()) if some]
 
     @property
@@ -123,7 +123,8 @@ class Plan:
         if self.timeline.listed_steps is None:
             assumptions.append(_NON_EMPTY)
         may_grow_far = self.finds_keys or self.timeline.has_running_totals or statistic.amounts is Amounts.DECIMAL
-        if self.seal and may_grow_far and self.bytes_of_an_id > packing.MOST_HIDDEN:
+        alike = [each for each in self.given.values() if each.amounts is statistic.amounts]
+        if self.seal and may_grow_far and self._bytes_of_an_id_in(alike) > packing.MOST_HIDDEN:
             assumptions.append(_SIZE_SHOWS)
         assumptions += self.assumptions
         most = self.keys_per_id if self.finds_keys else min(self.keys_per_id, self.key_count)
@@ -163,8 +164,11 @@ class Plan:
     @functools.cached_property
     def bytes_of_an_id(self) -> int:
         """The most that it can add to a shard's tables. A running total has all its keys, and its amounts by step."""
+        return self._bytes_of_an_id_in(list(self.given.values()))
+
+    def _bytes_of_an_id_in(self, statistics: list[Statistic]) -> int:
         windows, total = self.timeline.windows, 0
-        for statistic in (each for each in self.given.values() if each.is_table):
+        for statistic in statistics:
             measure = statistic.table_mechanism.measure
             rows = self.keys_per_id if self.finds_keys else min(self.keys_per_id, self.key_count)
             if isinstance(windows, Steps):

@@ -28,6 +28,10 @@ from panpriv_beam.statistics.registry import display_of, load
 from panpriv_beam.windowing.windows import iso
 
 _DEFAULT_VARIABLE = "PANPRIV_SECRET"
+_CLAMPED = (
+    "Warning: For the operator only: a cap, bounds and events_per_id apply to all the merged windows together. "
+    "What they drop here could exceed the standard error, which the intervals do not allow for."
+)
 
 
 def merge_files(paths: Sequence[str], output: str | None, as_overlap: bool, secrets: Sequence[str]) -> dict[str, Any]:
@@ -51,6 +55,8 @@ def merge_files(paths: Sequence[str], output: str | None, as_overlap: bool, secr
             with storage.naming(path):
                 merged.merge(other)
         rows, lineage = merged.statistic.rows(merged.release()), merged.lineage
+    if merged.state.is_much_clamped(merged.statistic):
+        console(stderr=True).print(_CLAMPED)
     guarantee = rows[0][1].guarantee if as_overlap else merged.guarantee
     earlier = [each for each in merges_in(folders_of(paths)) if not lineage.marks.isdisjoint(each.marks)]
     spent = guarantee.epsilon + sum(each.guarantee.epsilon for each in earlier)

@@ -105,6 +105,10 @@ class State(abc.ABC):
     def layout(self, statistic: Settings) -> Any:
         """What two states must share to be merged, beyond their settings."""
 
+    def is_much_clamped(self, statistic: Settings) -> bool:
+        """Whether bounds are known to drop more than a standard error. This is not private."""
+        return False
+
     def merging_cost(self, statistic: Settings) -> tuple[float, float] | None:
         """If merging has added noise: the standard error at the expected value, without that noise and with it."""
         return None

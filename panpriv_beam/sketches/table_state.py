@@ -82,5 +82,9 @@ class TableState(State):
     def nbytes(self, statistic: Settings) -> int:
         return self._table.nbytes
 
+    def is_much_clamped(self, statistic: Settings) -> bool:
+        mechanism = statistic.table_mechanism
+        return bool(mechanism.measure.clamped_off(self.rows.totals).sum() > mechanism.stderr)
+
     def layout(self, statistic: Settings) -> Any:
         return statistic.table_mechanism.noises

@@ -51,7 +51,7 @@ class Summarising(Statistic[dict[str, Estimate]]):
 
     @property
     def main_item(self) -> str:
-        return next((each for each in ("sum", "count") if each in self.row_items), self.row_items[-1])
+        return next((each for each in ("sum", "mean", "count") if each in self.row_items), self.row_items[-1])
 
     def _exact_items(self, values: np.ndarray, weights: np.ndarray) -> dict[str | None, float]:
         answers: dict[str | None, float] = {"count": weights.sum(), "sum": values @ weights}

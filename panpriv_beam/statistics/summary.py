@@ -11,7 +11,7 @@ from panpriv_beam.errors import PanprivError
 from panpriv_beam.sketches.statistic import Answers, Display
 from panpriv_beam.statistics._summarising import Summarising
 from panpriv_beam.tables.measures import MOST, Measure
-from panpriv_beam.tables.summary import OfTotals
+from panpriv_beam.tables.summary import YES_OR_NO, OfTotals
 from panpriv_beam.tables.table import Table
 
 _METRICS = ("ids", "sum", "mean")
@@ -63,6 +63,7 @@ class Summary(Summarising):
 
     def exact(self, rows: Table, items: Sequence[str | None], clamps: bool) -> Answers:
         totals = rows.totals[0].astype(float)
+        clamps = clamps or self.bounds == YES_OR_NO
         answers = self._exact_items(totals.clip(*self.bounds) if clamps else totals, np.ones(totals.size))
         return answers | {"ids": totals.size}
 

@@ -17,6 +17,8 @@ from panpriv_beam.tables.moments import Moments, parts_of
 from panpriv_beam.tables.noises import Noise
 from panpriv_beam.tables.quantiles import Tree, height_for, quantile_name
 
+YES_OR_NO = (0, 1)
+"""Bounds that ask whether an ID has any amount at all. Clamping is then no error."""
 _UNITS_FOR_SQUARES = 10**6
 
 
@@ -153,6 +155,8 @@ class OfTotals(Summarised):
 
     def clamped_off(self, totals: np.ndarray) -> np.ndarray:
         """Without a sum, only the quantiles can move, and each by one ID for a clamped total."""
+        if (self._low, self._high) == YES_OR_NO:
+            return np.zeros(totals.shape[1])
         off = np.abs(totals[0].astype(float) - totals[0].clip(self._low, self._high))
         return np.asarray(off if self._has_a_sum else np.minimum(off, bool(self._wanted.quantiles)))
 

@@ -90,6 +90,42 @@ def test_rows_on_which_it_fails_are_counted_and_stop_nothing(panpriv):
     assert "CANARY" not in said + panpriv.out
 
 
+@pytest.mark.parametrize(("decimal", "total"), [(None, 801.2), (".", 801.2), (",", 2000)])
+def test_a_point_that_could_separate_thousands_is_warned_of(panpriv, decimal, total):
+    Path("in.csv").write_text("user;price\na;800\nb;1.200\n")
+    job = {
+        "input": {"path": "in.csv", "decimal": decimal},
+        "fields": {"id": "user", "amount": "paid"},
+        "derive": {"paid": "price * 1"},
+    }
+    assert values(panpriv.rows(**job, statistics={"it": EXACT | {"bounds": [0, 2000], "metrics": ["sum"]}})) == [total]
+    assert ("input.decimal" in panpriv.err) == (decimal is None)
+
+
+@pytest.mark.parametrize("near", ["CANARY@corp.com", "CANARY", "/CANARY/a"])
+def test_no_hint_for_a_missing_column_comes_from_a_row(panpriv, near):
+    Path("in.csv").write_text(f"user,page\n{near},{near}\n")
+    said = panpriv.refusal("run", panpriv.write_job(filter=f'user != "{near.lower()}x"', **COUNT))
+    assert "CANARY" not in said and "single quotes" in said
+
+
+def test_a_conversion_rate_is_the_mean_of_a_derived_0_or_1(panpriv):
+    job = {"fields": {"id": "user", "amount": "bought"}, "derive": {"bought": "if(n > 0, 1, 0)"}, "input": write("csv")}
+    rate = {"type": "summary", "epsilon": 1e9, "bounds": [0, 1], "metrics": ["ids", "mean"]}
+    assert values(panpriv.rows(**job, statistics={"rate": rate})) == [4, 0.5] and "Warning" not in panpriv.err
+    assert pp.evaluate("job.yaml")["statistics"]["rate"]["clamping"] == 0
+
+
+def test_a_merge_warns_when_a_days_bound_cuts_the_union(panpriv, secret):
+    Path("in.csv").write_text("user,at\na,2024-03-04\na,2024-03-05\n")
+    job = {"fields": {"id": "user", "time": "at"}, "window": {"size": "1d"}, "secret": "${PANPRIV_SECRET}"}
+    panpriv.rows(
+        **job, statistics={"it": EXACT | {"events_per_id": 1}}, output={"path": "out.jsonl", "sketches": "saved"}
+    )
+    assert json.loads(panpriv("merge", *Path("saved").glob("*.sketch"), "--json"))["estimates"][0]["value"] == 1
+    assert "merged windows together" in " ".join(panpriv.err.split())
+
+
 @pytest.mark.parametrize("ending", ["csv", "jsonl", "parquet"])
 def test_a_misspelt_column_is_named_with_its_expression(panpriv, ending):
     said = panpriv.refusal("run", panpriv.write_job(input=write(ending), filter="not is_bto", **COUNT))

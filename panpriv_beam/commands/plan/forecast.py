@@ -131,9 +131,10 @@ def _planned(statistic: Statistic) -> dict[str, Any]:
     values = {0.0} | {min((mechanism.typical or 1000) * 10.0**power, mechanism.largest) for power in range(-2, 4)}
     if statistic.is_table:
         state, threshold = "table", statistic.table_mechanism.noises.threshold
+        error_of = statistic.table_mechanism.measure.error_of
         values, by_setting = {0.0}, {"seal_alone": statistic}
     else:
-        state, threshold = "cells", None
+        state, threshold, error_of = "cells", None, None
         noisy, exact = (advice.changed(statistic, pan_private=each).with_cells() for each in (True, False))
         by_setting = {"noise": noisy, "noise_and_seal": noisy, "seal_alone": exact}
     return {
@@ -153,7 +154,7 @@ def _planned(statistic: Statistic) -> dict[str, Any]:
             for value in sorted(values)
             if not 0 < value < 1
         ],
-        "error_of": statistic.table_mechanism.measure.error_of if state == "table" else None,
+        "error_of": error_of,
         "state": state,
         "delta": guarantee.delta,
         "noise": "gaussian" if guarantee.rho else "laplace",

@@ -73,15 +73,15 @@ def charts_of(rows: list[Row], display: Display | None) -> Iterator[Chart]:
     shown = set(_largest(keys, _MOST_KEYS))
     note = f" The {_MOST_KEYS} largest of {len(keys):,} keys are drawn." if len(keys) > _MOST_KEYS else ""
     rows = [row for row in rows if row["key"] in shown]
-    latest, several = rows[-1]["window_start"], rows[0]["window_start"] != rows[-1]["window_start"]
+    several = rows[0]["window_start"] != rows[-1]["window_start"]
     if any(len({row["window_end"] for row in each}) > 1 for each in grouped(rows, "window_start").values()):
         caption = f"The total so far in each window, by the time it counts up to (UTC). Bands are 95% intervals.{note}"
         yield Chart(caption, grouped(rows, "key"), _rising, 3.0 if len(shown) == 1 else 2.0)
         return
-    when = f"The window from {short_time(latest)} UTC" if latest else "All the data"
     line_height = 3.0 if len(shown) == 1 else 2.2 if len(shown) <= 6 else 1.7
     for family, members in _families(rows, display):
-        has_items = members[0]["item"] is not None
+        has_items, latest = members[0]["item"] is not None, members[-1]["window_start"]
+        when = f"The window from {short_time(latest)} UTC" if latest else "All the data"
         if not has_items and several and len(shown) > 1:
             last = sorted((row for row in members if row["window_start"] == latest), key=lambda row: -row["value"])
             top = f", the {_MOST_ITEMS} largest keys" * (len(last) > _MOST_ITEMS)

@@ -24,6 +24,9 @@ _TRUE, _FALSE = pa.array(["true", "t", "yes", "y"]), pa.array(["false", "f", "no
 class Converted(NamedTuple):
     values: pa.Array
     failed: np.ndarray | bool = False
+    """The rows with a value that could not be read."""
+    undefined: np.ndarray | bool = False
+    """Those with a step that has no result, such as a division by zero. A `case` may have provided for that."""
 
 
 class Converter(NamedTuple):
@@ -45,7 +48,7 @@ class Converter(NamedTuple):
             column = pc.if_else(pc.is_nan(column), None, column)
         if pa.types.is_string(column.type) and len(column) and not pc.min(pc.binary_length(column)).as_py():
             column = pc.if_else(pc.equal(column, ""), None, column)
-        values, failed = self.converted(column, kind)
+        values, failed, _ = self.converted(column, kind)
         return Converted(values, failed | _any_of(faults))
 
     def converted(self, values: pa.Array, kind: Kind | None) -> Converted:
@@ -63,13 +66,13 @@ class Converter(NamedTuple):
             return pc.coalesce(digits, values.cast(pa.string()))
         if pa.types.is_timestamp(values.type):
             wall = pc.local_timestamp(self._time(values).values).cast(pa.string())
-            return pc.replace_substring_regex(wall, r"( 00:00:00)?\.000000$", "")
+            return pc.replace_substring_regex(wall, r"\.000000$", "")
         return values.cast(pa.string())
 
     def _number(self, values: pa.Array) -> Converted:
         if pa.types.is_boolean(values.type):
             return Converted(values.cast(pa.float64()))
-        numbers, faults = read_decimals(values, self.decimal or ".")
+        numbers, faults = read_decimals(values, self.decimal, is_sql=True)
         failed = _any_of([(fault, rows) for fault, rows in faults if fault != NO_AMOUNT])
         failed = failed | (np.abs(numbers) >= LARGEST_EXACT)
         result = pa.array(numbers, mask=failed | _any_of(faults))
@@ -81,7 +84,7 @@ class Converter(NamedTuple):
     def _truth(self, values: pa.Array) -> Converted:
         if pa.types.is_boolean(values.type):
             return Converted(values)
-        numbers, failed = self._number(values)
+        numbers, failed, _ = self._number(values)
         return Converted(pc.not_equal(numbers, 0), failed)
 
     def _time(self, values: pa.Array) -> Converted:

@@ -22,7 +22,7 @@ _ROWS_FOR_AN_ERROR = 8
 
 
 def evaluated(tree: Node, inputs: Inputs, size: int, converter: Converter) -> tuple[pa.Array, np.ndarray]:
-    """With the rows that are null since something failed. Text may come as a dictionary."""
+    """With the rows on which something failed. Text may come as a dictionary."""
     if len(inputs) != 1 or next(iter(inputs)).kind not in (Kind.TEXT, Kind.TRUTH):
         return _without_errors(tree, inputs, size, converter)
     ((node, column),) = inputs.items()
@@ -39,7 +39,7 @@ def evaluated(tree: Node, inputs: Inputs, size: int, converter: Converter) -> tu
 def _without_errors(tree: Node, inputs: Inputs, size: int, converter: Converter) -> tuple[pa.Array, np.ndarray]:
     """If Arrow refuses a batch, its parts are tried, down to single rows."""
     try:
-        values, failed = value_of(tree, inputs, size, converter)
+        values, failed, undefined = value_of(tree, inputs, size, converter)
     except MemoryError:
         raise
     except (pa.ArrowException, PanprivError) as error:
@@ -53,7 +53,7 @@ def _without_errors(tree: Node, inputs: Inputs, size: int, converter: Converter)
             for at in range(0, size, length)
         ]
         return pa.concat_arrays([values for values, _ in parts]), np.concatenate([failed for _, failed in parts])
-    return values, failed & values.is_null().to_numpy(zero_copy_only=False)
+    return values, failed | (undefined & values.is_null().to_numpy(zero_copy_only=False))
 
 
 def value_of(node: Node, inputs: Inputs, size: int, converter: Converter) -> Converted:
@@ -66,22 +66,22 @@ def value_of(node: Node, inputs: Inputs, size: int, converter: Converter) -> Con
         return Converted(pa.repeat(pa.scalar(value, converter.type_of(node.kind)), size))
     arguments = [value_of(each, inputs, size, converter) for each in node.arguments]
     if node.name == CONVERT:
-        values, failed = converter.converted(arguments[0].values, node.kind)
+        values, failed, undefined = converter.converted(arguments[0].values, node.kind)
     else:
-        values, failed = _checked(
-            FUNCTIONS[node.name].call(*(each.values for each in arguments), *node.constants), node
-        )
-    for argument in arguments:
-        failed = failed | argument.failed
-    return Converted(values, failed)
+        result = FUNCTIONS[node.name].call(*(each.values for each in arguments), *node.constants)
+        values, failed, undefined = _checked(result, node)
+    for argument in arguments if node.name != "try" else ():
+        failed, undefined = failed | argument.failed, undefined | argument.undefined
+    return Converted(values, failed, undefined)
 
 
 def _checked(values: pa.Array, node: Node) -> Converted:
-    """A number that is not finite, as after a division by zero, is a failure."""
+    """A number that is not finite, as after a division by zero, becomes null."""
     if node.kind is not Kind.NUMBER:
         return Converted(values)
     values = values.cast(pa.float64())
     is_finite = pc.is_finite(values)
     if pc.all(is_finite).as_py() is not False:
         return Converted(values)
-    return Converted(pc.if_else(is_finite, values, None), ~is_finite.fill_null(True).to_numpy(zero_copy_only=False))
+    undefined = ~is_finite.fill_null(True).to_numpy(zero_copy_only=False)
+    return Converted(pc.if_else(is_finite, values, None), undefined=undefined)

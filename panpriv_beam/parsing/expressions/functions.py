@@ -179,6 +179,7 @@ FUNCTIONS = ORDERINGS | {
     "case": Function(SAME, (), _case),
     "coalesce": Function(SAME, (SAME,), pc.coalesce, repeats=True),
     "ifnull": Function(SAME, (SAME, SAME), pc.coalesce),
+    "try": Function(SAME, (SAME,), lambda values: values),  # Its failures are not counted.
     # Numbers.
     "+": Function(NUMBER, (NUMBER, NUMBER), pc.add),
     "-": Function(NUMBER, (NUMBER, NUMBER), pc.subtract),

@@ -1,5 +1,6 @@
 """Builds a tree in which every value has the kind that its use needs. No row has a say in that."""
 
+import re
 from collections.abc import Sequence
 
 import pyarrow as pa
@@ -13,6 +14,9 @@ from panpriv_beam.parsing.expressions.tree import COLUMN, CONVERT, LITERAL, Kind
 _PLAIN = Converter("UTC", "UTC")
 _STRONGEST_FIRST = (Kind.TIME, Kind.NUMBER, Kind.TRUTH, Kind.TEXT)
 _LARGEST_CONSTANT = 2**30
+_DATES = ("day", "week", "month", "quarter", "year")
+_TIME = re.compile(r"(19|2[01])\d\d-\d\d-\d\d([ T]\d\d:\d\d.*)?")
+_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
 
 
 def literal(value: str | float | bool | None) -> Node:
@@ -28,6 +32,8 @@ def as_kind(node: Node, kind: Kind) -> Node:
         return node._replace(kind=kind, arguments=arguments)
     if {node.kind, kind} == {Kind.TIME, Kind.TRUTH} or (node.kind, kind) == (Kind.TIME, Kind.NUMBER):
         raise PanprivError(f"A {node.kind} cannot serve as a {kind}. For a time's seconds, use epoch or date_diff.")
+    if kind is Kind.TEXT and node.name == "date_trunc" and node.constants[0].lower() in _DATES:
+        return call("strftime", node, literal("%Y-%m-%d"))
     if node.name != LITERAL or (kind is Kind.TIME and node.kind is not Kind.TEXT):
         return Node(CONVERT, kind, (node,))
     if kind is Kind.TIME:
@@ -47,6 +53,8 @@ def call(name: str, *arguments: Node) -> Node:
     pairs = list(zip(arguments, _parameters(name, function, len(arguments)), strict=True))
     constants = tuple(_constant(name, node, kind) for node, kind in pairs if isinstance(kind, type))
     same = _common_kind([node for node, kind in pairs if kind is SAME])
+    if same is Kind.TEXT and function.result is Kind.TRUTH:
+        same = _meant_by_text(name, arguments)
     if same is None and name in ORDERINGS:
         raise PanprivError(
             f"Nothing says whether {name} compares numbers, times or text. Cast one side, as in a::double."
@@ -85,6 +93,16 @@ def _common_kind(nodes: Sequence[Node]) -> Kind | None:
     if {Kind.TIME, Kind.NUMBER} <= kinds:
         raise PanprivError("It mixes a time with a number. For a time's seconds, use epoch.")
     return next((kind for kind in _STRONGEST_FIRST if kind in kinds), None)
+
+
+def _meant_by_text(name: str, arguments: Sequence[Node]) -> Kind:
+    """A column beside '2024-03-01' is a time, and one that is above or below '99' is a number."""
+    texts = [each.constants[0] if each.name == LITERAL else "" for each in arguments if each.kind]
+    if len(texts) == len(arguments):
+        return Kind.TEXT
+    if all(map(_TIME.fullmatch, texts)):
+        return Kind.TIME
+    return Kind.NUMBER if name in ORDERINGS and all(map(_NUMBER.fullmatch, texts)) else Kind.TEXT
 
 
 def _try_out(node: Node) -> None:

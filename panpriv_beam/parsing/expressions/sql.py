@@ -122,7 +122,8 @@ class Compiler:
         if isinstance(part, exp.Case | exp.If):
             return _case(part, node)
         if isinstance(part, exp.Cast) and not part.args.get("format"):
-            return _cast(node(part.this), part.to)
+            value = _cast(node(part.this), part.to)
+            return call("try", value) if isinstance(part, exp.TryCast) else value
         if isinstance(part, exp.Between) and not part.args.get("symmetric"):
             value, low, high = (node(part.args[name]) for name in ("this", "low", "high"))
             return call("and", call(">=", value, low), call("<=", value, high))

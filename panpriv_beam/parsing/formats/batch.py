@@ -74,6 +74,8 @@ def no_column(column: Column, names: Sequence[str], otherwise: str = "") -> NoCo
     plain = {plain_name(name): name.strip() for name in names if not any(map(str.isdigit, name))}
     near = difflib.get_close_matches(plain_name(column.name), plain, n=1, cutoff=0.75)
     hint = f"Did you mean {plain[near[0]]!r}?" if near else f"Correct {column.setting}{otherwise}."
+    if column.role == "value":
+        hint += " In SQL, text takes single quotes."
     error = NoColumn(f"There is no column {column}. {hint}")
     error.column = column
     return error

@@ -14,8 +14,8 @@ _LONGEST_PLAIN = 24
 _LARGEST = 10**300
 
 
-def read_decimals(column: pa.Array, decimal: str | None) -> tuple[np.ndarray, Faults]:
-    """A row with a fault has 0."""
+def read_decimals(column: pa.Array, decimal: str | None, is_sql: bool = False) -> tuple[np.ndarray, Faults]:
+    """A row with a fault has 0. With no `decimal`, 1.200 is in doubt; but to SQL it is 1.2."""
     if pa.types.is_float32(column.type) or pa.types.is_decimal(column.type):  # As they are written.
         column, decimal = column.cast(pa.string()), "."
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
@@ -24,7 +24,7 @@ def read_decimals(column: pa.Array, decimal: str | None) -> tuple[np.ndarray, Fa
             return values, []
         return np.where(is_finite, values, 0), [(NO_AMOUNT, np.isnan(values)), (INFINITE, np.isinf(values))]
     text = column.cast(pa.string())
-    values, is_plain = _plain(text, decimal)
+    values, is_plain = _plain(text, decimal or ("." if is_sql else None))
     if is_plain.all():
         return values, []
     others = np.flatnonzero(~is_plain)
@@ -32,6 +32,16 @@ def read_decimals(column: pa.Array, decimal: str | None) -> tuple[np.ndarray, Fa
     values = values.copy()
     values[others] = bits.view(np.float64)
     return values, [(fault, np.isin(np.arange(len(text)), others[rows])) for fault, rows in faults]
+
+
+def with_a_doubtful_point(column: pa.Array) -> int:
+    """How many values have a point that could be a thousands separator."""
+    if column.type not in (pa.string(), pa.binary()):
+        return 0
+    data, edges = spans(column)
+    if not data.size or not (data.take(edges[1:] - 4, mode="clip") == ord(".")).any():
+        return 0
+    return int(pc.match_substring_regex(column, r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$").true_count)
 
 
 def _plain(text: pa.Array, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:

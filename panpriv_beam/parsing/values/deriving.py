@@ -7,18 +7,25 @@ from panpriv_beam.parsing.expressions.converting import Converter
 from panpriv_beam.parsing.expressions.evaluating import evaluated
 from panpriv_beam.parsing.settings import Parsing
 from panpriv_beam.parsing.values.columns import Column, RawColumns
+from panpriv_beam.parsing.values.decimals import with_a_doubtful_point
 from panpriv_beam.parsing.values.faults import Fault
 from panpriv_beam.parsing.values.matching import MATCHED
 
 FAILED = "expression_failed|"
 """Before an expression's setting, it counts the rows on which that failed."""
+_DOUBTFUL = "input.decimal"
 NO_DERIVED_TIME = Fault("no_derived_time", "The expression gives the row no time.")
 
 
 def failure_text(counter: str, rows: str) -> str:
+    if (setting := counter.removeprefix(FAILED)) == _DOUBTFUL:
+        return (
+            f"An expression took a point before three digits for a decimal point, in {rows}. If that is right, set "
+            "input.decimal to '.', and if it separates thousands, to ','."
+        )
     return (
-        f"{counter.removeprefix(FAILED)} failed on {rows}, and gave null there. A value was not the number, time or "
-        "truth that it needs, or it divided by zero."
+        f"{setting} failed on {rows}, and took null there. A value was not the number, time or truth that it needs "
+        "(see input.decimal and input.time_format), or it divided by zero."
     )
 
 
@@ -37,4 +44,7 @@ def with_derived(
         counts |= Counter({FAILED + expression.setting: int(failed.sum())})
         if column.role == "filter":
             counts[MATCHED + expression.setting] = result[column].true_count
+    for column in raw if parsing.decimal is None else ():
+        if column.role == "number" and (doubtful := with_a_doubtful_point(raw[column])):
+            counts[FAILED + _DOUBTFUL] = max(counts[FAILED + _DOUBTFUL], doubtful)
     return result

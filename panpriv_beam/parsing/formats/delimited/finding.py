@@ -15,7 +15,7 @@ from typing import NamedTuple
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.parsing.formats.batch import Request, no_column, positions
 from panpriv_beam.parsing.formats.delimited import records
-from panpriv_beam.parsing.formats.delimited.header import RULE, Header, log_fields
+from panpriv_beam.parsing.formats.delimited.header import RULE, Header, is_a_name, log_fields
 from panpriv_beam.parsing.formats.delimited.quotes import StrayQuote, UnclearRecord
 from panpriv_beam.parsing.formats.delimited.records import SPACES, Cell
 from panpriv_beam.parsing.values.columns import Column, plain_name
@@ -253,5 +253,7 @@ def _no_header(lines: list[str], request: Request) -> PanprivError:
         advice = ", or set input.encoding: the text is not UTF-8 but in another encoding, such as cp1252"
     else:
         advice = "; the file needs a header row or input.columns, and perhaps input.delimiter"
-    names = [name for header in seen if header.lines <= 10 for name in header.names]
+    # Only the first line that names the most columns may be the header. The others are people's rows.
+    likeliest = next((header.lines for header in seen if _named(header, request) == named), 0)
+    names = [name for header in seen if header.lines == likeliest for name in header.names if is_a_name(name)]
     return no_column((needed or absent)[0], names, advice)
