@@ -190,10 +190,21 @@ def _added_up(table: Table, starts: np.ndarray) -> Table:
         table.ids[at],
         table.keys[at],
         np.logical_or.reduceat(table.more, at) if table.more.any() else np.zeros(at.size, bool),
-        np.add.reduceat(table.totals, at, axis=1),
+        _sums_of_runs(table.totals, starts, at),
         None if table.steps is None else np.minimum.reduceat(table.steps, at),
         table.labels,
     )
+
+
+def _sums_of_runs(totals: np.ndarray, starts: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Where most runs are of one row, adding the few others to those is faster than reduceat."""
+    if 2 * at.size < starts.size:
+        return np.asarray(np.add.reduceat(totals, at, axis=1))
+    sums, later = totals.take(at, axis=1), np.flatnonzero(~starts)
+    runs = later - np.arange(1, later.size + 1)
+    for line, of_rows in zip(sums, totals, strict=True):
+        np.add.at(line, runs, of_rows[later])
+    return sums
 
 
 def _sampled(table: Table, starts: np.ndarray) -> Table:
@@ -207,6 +218,8 @@ def _sampled(table: Table, starts: np.ndarray) -> Table:
 
 
 def _bounded(table: Table, keys_per_id: int) -> Table:
+    if not table.more.any() and not (table.ids[keys_per_id:] == table.ids[:-keys_per_id]).any():
+        return table
     new_id = starts_of(table.ids)
     if table.samples is None:
         is_extra = places_in(new_id) >= keys_per_id
