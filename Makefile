@@ -32,6 +32,7 @@ bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.laptop
 	$(BIN)/python -m benchmarks.tables
 	$(BIN)/python -m benchmarks.events
+	$(BIN)/python -m benchmarks.shapes
 	$(BIN)/python -m benchmarks.first_logs
 	$(BIN)/python -m benchmarks.nightly
 	$(BIN)/python -m benchmarks.speed

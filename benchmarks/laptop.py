@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from pathlib import Path
 
 import duckdb
@@ -71,8 +72,9 @@ def timed(*commands, repeats, watches_memory=False):
 
 
 def ours(folder, path, *options, job=BY_DAY_AND_COUNTRY):
-    job_file = folder / f"job-of-{len(job['statistics'])}-{len(job)}.yaml"
-    job_file.write_text(json.dumps(job))
+    text = json.dumps(job)
+    job_file = folder / f"job-{zlib.crc32(text.encode())}.yaml"
+    job_file.write_text(text)
     return [
         sys.executable,
         "-m",

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from panpriv_beam import stopping
-from panpriv_beam.errors import PanprivError, RunnerError
+from panpriv_beam.errors import OUT_OF_MEMORY, PanprivError, RunnerError
 from panpriv_beam.version import VERSION
 
 
@@ -46,6 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return int(arguments.command(arguments))
     except PanprivError as error:
         print(f"panpriv: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print(f"panpriv: {OUT_OF_MEMORY}", file=sys.stderr)
         return 2
     except RunnerError as error:
         print(f"panpriv: the pipeline failed. {error}", file=sys.stderr)

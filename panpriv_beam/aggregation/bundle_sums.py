@@ -22,8 +22,13 @@ HELD_EVENTS = 2**28  # Each adds less than 2^33 to a sum, so none overflows.
 
 
 class BundleSums:
-    def __init__(self, sharding: Sharding, reader: Reader, side: int, is_cut: bool = True) -> None:
-        """`side` is the input's number. Unless `is_cut`, it gives one message for all the shards of a window."""
+    def __init__(
+        self, sharding: Sharding, reader: Reader, side: int, is_cut: bool = True, by_pane: bool = False
+    ) -> None:
+        """`side` is the input's number. Unless `is_cut`, it gives one message for all the shards of a window.
+
+        With `by_pane`, rows that sliding windows can share go once, for their pane. Their own times must place them.
+        """
         self.counts: Counter[str] = Counter()
         self.first_steps: dict[int, int] = {}
         """Of each window that it has seen: the first that has a row."""
@@ -32,6 +37,7 @@ class BundleSums:
         self._reader = reader
         self._side = side
         self._is_cut = is_cut
+        self._by_pane = by_pane and sharding.can_keep_panes
         self._held = sharding.gatherer()
         self._keys = sharding.listed_keys
         self._events: Counter[int] = Counter()
@@ -63,7 +69,7 @@ class BundleSums:
             window, rows = self._rows.popitem()
             events = self._events.pop(window, 0)
             for message in self._held.messages(window) if self._is_cut else [self._held.uncut(window)]:
-                yield message._replace(events=events if message.shard_key <= 0 else 0, rows=rows)
+                yield message._replace(events=events if message.shard_key <= 0 else 0, rows=rows, is_pane=self._by_pane)
 
     def _add_chunk(self, events: Events, times: Any, windows: Any) -> None:
         if (inside := self._inside(times)) is not None:
@@ -79,7 +85,7 @@ class BundleSums:
         for pane, rows, of_pane in panes:
             for window in of_pane:
                 self._events[window] += self._hear_of(window, pane, rows)
-        self._held_events += len(events) * self._timeline.windows_per_event
+        self._held_events += len(events) * (1 if self._by_pane else self._timeline.windows_per_event)
         self._held.add(events, idle, panes)
 
     def _open(self, times: Any, windows: Any, count: int) -> None:
@@ -93,6 +99,9 @@ class BundleSums:
     def _panes(self, times: Any, windows: Any, count: int) -> Panes:
         """Where Beam has given each row its window, that serves as its pane."""
         own = self._timeline.windows
+        if own and self._by_pane:
+            alike = ((own.first_alike(pane), rows) for pane, rows in groups(own.panes(times), count))
+            return [(pane, rows, range(pane, pane + 1)) for pane, rows in alike]
         if own is None or windows is not None:
             return [(window, rows, range(window, window + 1)) for window, rows in groups(windows if own else 0, count)]
         return [(pane, rows, own.holding(pane)) for pane, rows in groups(own.panes(times), count)]
@@ -130,7 +139,7 @@ def cut_together(sharding: Sharding, uncut: Sequence[Message]) -> Iterator[Messa
         held.add_uncut(message)
     events, rows = sum(message.events for message in uncut), sum(message.rows for message in uncut)
     for message in held.messages(uncut[0].window):
-        yield message._replace(events=0 if message.shard_key else events, rows=rows)
+        yield message._replace(events=0 if message.shard_key else events, rows=rows, is_pane=uncut[0].is_pane)
 
 
 def _rows(values: Any, rows: slice | np.ndarray) -> Any:

@@ -23,6 +23,8 @@ class Message(NamedTuple):
     """In place of `totals`: for each statistic, the rows of the shard's IDs."""
     rows: int = 0
     """How many rows of the input it stands for, counted or not. Its sealed length follows from this alone."""
+    is_pane: bool = False
+    """Whether `window` numbers a pane, whose rows are for every sliding window that covers it."""
 
     @property
     def nbytes(self) -> int:
@@ -34,3 +36,4 @@ class SealedMessage(NamedTuple):
     window: int
     shard_key: int
     data: bytes
+    is_pane: bool = False

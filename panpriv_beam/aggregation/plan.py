@@ -91,7 +91,8 @@ class Plan:
         if windows > limits.WINDOWS or windows * self.key_count > limits.KEYS_TIMES_WINDOWS:
             raise PanprivError(
                 f"There are more than {limits.WINDOWS:,} windows, or {limits.KEYS_TIMES_WINDOWS:,} keys × windows. "
-                "Use longer windows, fewer keys, or a narrower start and end."
+                "Each step of a running total counts as a window. "
+                "Use longer windows or steps, fewer keys, or a narrower start and end."
             )
 
     @functools.cached_property

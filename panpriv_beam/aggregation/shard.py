@@ -101,6 +101,9 @@ class Sharding(abc.ABC):
     stores_messages: ClassVar[bool]
     """Whether sealed messages may rest in a runner's state. Not where noise is to protect it from the secret too."""
 
+    can_keep_panes = False
+    """Whether its windows slide, and can share their rows as in `panes.py`."""
+
     def __init__(self, plan: Plan, shards: int, keys_a_group: int) -> None:
         self.plan = plan
         self.shards = shards
@@ -145,15 +148,24 @@ class Sharding(abc.ABC):
             data, least = message.rows.to_bytes(8) + data, _LEAST_UNCUT_BYTES
         unit = max(least, 1 << len(data).bit_length() >> 3)  # Four lengths in each doubling.
         padded = data.ljust(-(-len(data) // unit) * unit, b"\0")
-        return SealedMessage(*message[:2], self.plan.seal.close(padded, self._context("message", *message[:2])))
+        return SealedMessage(*message[:2], self.plan.seal.close(padded, self._context_of(message)), message.is_pane)
 
     def received(self, message: Message | SealedMessage) -> Message:
         if isinstance(message, Message):
             return message
-        data = needed(self.plan.seal, _MESSAGE).open(message.data, self._context("message", *message[:2]), _MESSAGE)
+        data = needed(self.plan.seal, _MESSAGE).open(message.data, self._context_of(message), _MESSAGE)
         if message.shard_key == UNCUT:
             return self._unpacked(*message[:2], data[8:])._replace(rows=int.from_bytes(data[:8]))
-        return self._unpacked(*message[:2], data)
+        return self._unpacked(*message[:2], data)._replace(is_pane=message.is_pane)
+
+    def windows_of(self, message: Message | SealedMessage) -> range:
+        """Those that its events count in."""
+        windows = self.plan.timeline.windows
+        return (
+            windows.covering(message.window)
+            if windows and message.is_pane
+            else range(message.window, message.window + 1)
+        )
 
     def sealed(self, step: int, shard_key: int, parts: list[bytes]) -> Stored:
         seal = self.plan.seal
@@ -165,6 +177,9 @@ class Sharding(abc.ABC):
             return stored
         seal = needed(self.plan.seal, _STORED_STATE)
         return [seal.open(stored, self._context("state", step, shard_key), _STORED_STATE)]
+
+    def _context_of(self, message: Message | SealedMessage) -> bytes:
+        return self._context("pane" if message.is_pane else "message", message.window, message.shard_key)
 
     def _context(self, kind: str, step: int, shard_key: int) -> bytes:
         """What sealed bytes are bound to."""

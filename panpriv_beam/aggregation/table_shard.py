@@ -4,6 +4,7 @@ Why this is private: an ID is in one shard, so its keys are bounded there. Shard
 the noise is drawn once, after they are joined. Found keys are put in the order of their text, whatever else was there.
 """
 
+import functools
 import hashlib
 import itertools
 import json
@@ -42,6 +43,7 @@ class TableSharding(Sharding):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan, plan.chosen_shards or TABLE_SHARDS, plan.key_count)
         self.bound = bound_of(plan)
+        self.can_keep_panes = plan.timeline.windows_per_event > 1
         self._columns = [statistic.table_mechanism.measure.columns for statistic in plan.statistics.values()]
         self._words = [statistic.table_mechanism.measure.words for statistic in plan.statistics.values()]
         counted = [
@@ -186,9 +188,15 @@ def _results(
         yield Result.of(step, name, None, [])
         shown.sort(key=lambda each: labels[each[0]] or "")
     by_key = rows_by_key(plan, rows) if saving and rows else {}
+
+    @functools.cache  # Small keys are many, and their noisy sums repeat.
+    def estimated(noisy: bytes) -> Result:
+        released = mechanism.measure.estimate(np.frombuffer(noisy, np.int64), mechanism.noises, plan.guarantees[name])
+        return Result.of(step, name, None, item_rows(statistic, released))
+
     for key, noisy in shown:
-        released = mechanism.measure.estimate(noisy, mechanism.noises, plan.guarantees[name])
-        result = Result.of(step, name, labels[key], item_rows(statistic, released))
+        alike = estimated(noisy.tobytes())
+        result = Result(step, name, labels[key], alike.estimates, items=alike.items)
         if plan.timeline.has_running_totals:
             result = result._replace(increase=result.estimates[0])
         if saving and rows:

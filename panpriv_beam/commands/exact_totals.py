@@ -42,7 +42,7 @@ def exact_totals(job: Job, workers: int) -> dict[str, dict[int, Table]]:
     totals: dict[str, dict[int, Table]] = {name: {} for name in job.plan_of}
     for store in read_locally(BatchRun(twin), workers)[0]:
         for window in sorted(store.windows):
-            for name, table in zip(store.sharding.plan.given, joined_tables(store.shards(window)), strict=True):
+            for name, table in zip(store.sharding.plan.given, joined_tables(store.whole_shards(window)), strict=True):
                 totals[name][window] = table
             store.drop(window)
     return totals

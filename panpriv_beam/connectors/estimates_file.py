@@ -1,6 +1,7 @@
 """Estimates as JSON Lines, CSV or Parquet, and the guarantee that goes beside them."""
 
 import csv
+import functools
 import io
 import json
 import math
@@ -33,17 +34,30 @@ _PLAIN_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 
 def rows_of(plan: Plan, results: Iterable[Result]) -> list[Row]:
+    bounds = functools.cache(plan.timeline.bounds)
     return [
         row
         for result in results
-        for row in labelled_rows(result.statistic, result.key, plan.timeline.bounds(result.step), result.rows(plan))
+        for row in labelled_rows(result.statistic, result.key, bounds(result.step), result.rows(plan))
     ]
 
 
 def labelled_rows(statistic: str, key: str | None, bounds: Iterable[int | None], rows: ItemRows) -> list[Row]:
-    times = [None if edge is None else windows.iso(edge) for edge in bounds]
+    start, end = bounds
     return [
-        dict(zip(COLUMNS, [statistic, key, item, *times, *map(finite, numbers)], strict=True)) for item, numbers in rows
+        {
+            "statistic": statistic,
+            "key": key,
+            "item": item,
+            "window_start": None if start is None else windows.iso(start),
+            "window_end": None if end is None else windows.iso(end),
+            "value": finite(value),
+            "stderr": finite(stderr),
+            "low": finite(low),
+            "high": finite(high),
+            "epsilon": finite(epsilon),
+        }
+        for item, (value, stderr, low, high, epsilon) in rows
     ]
 
 
@@ -67,7 +81,8 @@ def in_order(rows: Iterable[Row], plans: Mapping[str, Plan]) -> list[Row]:
 
     def rank(row: Row) -> tuple[Any, ...]:
         name = row["statistic"]
-        start, end = ((row[edge] or "").rstrip("Z") for edge in TIMES)
+        start = (row["window_start"] or "").rstrip("Z")
+        end = (row["window_end"] or "").rstrip("Z")
         return names.get(name, len(names)), name, start, end, keys.get(name, {}).get(row["key"], 0), row["key"] or ""
 
     return sorted(rows, key=rank)
@@ -76,7 +91,8 @@ def in_order(rows: Iterable[Row], plans: Mapping[str, Plan]) -> list[Row]:
 def encode(rows: Sequence[Row], path: str) -> bytes:
     """In the format that the path's ending names."""
     if path.lower().endswith(".jsonl"):
-        return "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in rows).encode()
+        as_json = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
+        return "".join(as_json(row) + "\n" for row in rows).encode()
     if path.lower().endswith(".csv"):
         text = io.StringIO()
         writer = csv.DictWriter(text, COLUMNS)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import itertools
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -42,6 +43,7 @@ _OTHER_BOUNDS = (
 class BatchRun:
     def __init__(self, job: Job, state: StateDir | None = None, staged: str | None = None) -> None:
         """`staged` is the folder in which its sketches wait."""
+        self.written: list[Row] | None = None
         self._warnings: list[str] = []
         self.job = job = preparing.as_recorded(job, state, self._warnings.append)
         self._state = state
@@ -111,7 +113,8 @@ class BatchRun:
         """Takes all that this run has published. With a record, the output has all of that, dropped statistics too."""
         plans = self.job.plan_of
         if not self._state:
-            rows = [row for result in results for row in estimates_file.rows_of(plans[result.statistic], [result])]
+            by_statistic = itertools.groupby(results, lambda result: result.statistic)
+            rows = [row for name, of_one in by_statistic for row in estimates_file.rows_of(plans[name], of_one)]
         else:
             rows = [
                 row
@@ -152,6 +155,7 @@ class BatchRun:
                 for name in storage.files_under(self._staged):
                     storage.move(storage.join(self._staged, name), storage.join(sketches, name))
         self.job.sink.write_batch(rows, guarantee)
+        self.written = rows
 
     def warn(self, say: Callable[[str], None]) -> None:
         """Each warning is kept until it has been shown."""

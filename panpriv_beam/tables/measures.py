@@ -15,6 +15,7 @@ from panpriv_beam.mechanisms.histogram import Histogram
 from panpriv_beam.privacy.estimate import Estimate, Fit
 from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.tables.noises import Noise, selected_fit
+from panpriv_beam.tables.quantiles import Leaves
 
 MOST = 10**10
 """That one row adds to a sum. Then 900 million rows fit in 64 bits."""
@@ -94,9 +95,9 @@ class Measure(abc.ABC):
     def estimate(self, released: np.ndarray, noises: Noises, guarantee: Guarantee) -> Any:
         """An Estimate, or a dict of them, from one key's noisy sums."""
 
-    def searched(self, sums: np.ndarray, counts: np.ndarray, noises: Noises) -> list[int]:
-        """More of one key's release, from the sums past its blocks' sizes: their numbers in order, and their values."""
-        return []
+    def searched(self, values: Leaves, key_count: int, noises: Noises) -> np.ndarray:
+        """More of each key's release. Only if it has a block of size 0, whose leaves are the sums past `width`."""
+        raise NotImplementedError
 
     def clamped_off(self, totals: np.ndarray) -> np.ndarray:
         """For each row, how much more or less it would add with no bound, in the units of `stderr`."""

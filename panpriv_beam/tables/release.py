@@ -19,6 +19,7 @@ from panpriv_beam.privacy import accounting, hashing
 from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.tables.measures import Measure, Noises
 from panpriv_beam.tables.noises import Noise
+from panpriv_beam.tables.quantiles import Leaves
 from panpriv_beam.tables.table import Table, starts_of
 
 _KEYS_SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8)  # Of δ, for finding keys. The rest is the Gaussian's.
@@ -153,14 +154,11 @@ class TableMechanism:
         )
         if noises.threshold:
             keys, noisy = keys[noisy[:, 0] >= noises.threshold], noisy[noisy[:, 0] >= noises.threshold]
-        if all(block.size for block in measure.blocks):
-            yield from zip(keys.tolist(), noisy, strict=True)
-            return
-        rest = np.flatnonzero(~is_fixed)[np.lexsort([which[~is_fixed], sums.keys[~is_fixed]])]
-        edges = np.searchsorted(sums.keys[rest], np.arange(key_count + 1))
-        for key, fixed in zip(keys.tolist(), noisy, strict=True):
-            rows = rest[edges[key] : edges[key + 1]]
-            yield key, np.append(fixed, measure.searched(which[rows], values[rows], noises)).astype(np.int64)
+        if not all(block.size for block in measure.blocks):
+            rest = ~is_fixed & np.isin(sums.keys, keys)
+            leaves = Leaves(np.searchsorted(keys, sums.keys[rest]), which[rest] - measure.width, values[rest])
+            noisy = np.hstack([noisy, measure.searched(leaves, keys.size, noises)])
+        return zip(keys.tolist(), noisy, strict=True)
 
 
 def sums_by_key(

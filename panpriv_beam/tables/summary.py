@@ -15,7 +15,7 @@ from panpriv_beam.privacy.guarantee import Guarantee
 from panpriv_beam.tables.measures import Block, Measure, Noises, Terms
 from panpriv_beam.tables.moments import Moments, parts_of
 from panpriv_beam.tables.noises import Noise
-from panpriv_beam.tables.quantiles import Tree, height_for, quantile_name
+from panpriv_beam.tables.quantiles import Leaves, Trees, height_for, quantile_name
 
 YES_OR_NO = (0, 1)
 """Bounds that ask whether an ID has any amount at all. Clamping is then no error."""
@@ -86,11 +86,12 @@ class Summarised(Measure):
         fixed = [name for name, block in self._blocks.items() if block.size]
         yield from enumerate(term for name in fixed for term in self._terms_of(name, totals))
 
-    def searched(self, sums: np.ndarray, counts: np.ndarray, noises: Noises) -> list[int]:
-        shares, noise = self._wanted.quantiles, self._noise("tree", noises)
-        tree = Tree(sums - self.width, counts, self._scale.last_leaf, noise, is_sampled=bool(self.most_samples))
-        found = [self._scale.first_leaf + np.array(tree.quantile(share)) for share in shares]
-        return list(np.sort(found, axis=0)[np.argsort(np.argsort(shares))].ravel().tolist())
+    def searched(self, values: Leaves, key_count: int, noises: Noises) -> np.ndarray:
+        shares = self._wanted.quantiles
+        trees = Trees(self._scale.last_leaf, self._noise("tree", noises), is_sampled=bool(self.most_samples))
+        found = self._scale.first_leaf + trees.quantiles(values, key_count, shares)
+        rising_with_the_share = np.sort(found, axis=1)[:, np.argsort(np.argsort(shares))]
+        return rising_with_the_share.reshape(key_count, 3 * len(shares))
 
     def estimate(self, released: np.ndarray, noises: Noises, guarantee: Guarantee) -> dict[str, Estimate]:
         edges = np.cumsum([block.size for block in self.blocks])

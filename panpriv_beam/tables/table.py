@@ -13,6 +13,8 @@ import pyarrow.compute as pc
 
 from panpriv_beam.privacy import hashing
 
+ROW_BYTES = 13
+"""With no totals."""
 _FEW_RUNS, _LEAST_ROWS = 8, 2**16
 
 
@@ -49,7 +51,7 @@ class Table(NamedTuple):
     @property
     def nbytes(self) -> int:
         words = len(self.totals) + (self.samples is not None)
-        return self.size * (13 + 8 * words + 4 * (self.steps is not None) + 32 * (self.labels is not None))
+        return self.size * (ROW_BYTES + 8 * words + 4 * (self.steps is not None) + 32 * (self.labels is not None))
 
     def take(self, rows: slice | np.ndarray) -> "Table":
         steps = None if self.steps is None else self.steps[rows]
@@ -140,28 +142,46 @@ def compact(parts: Sequence[Table], bound: Bound) -> Table:
     table = joined(parts)
     if not table.size:
         return table
-    table = _by_id(table)
+    table, _ = _by_id(table)
     new_id = starts_of(table.ids)
     merged = _added_up if table.samples is None else _sampled
     if (_new_rows(table, new_id) == new_id).all():
         return merged(table, new_id).pruned()
     table = table.take(_by_key(table, new_id, bound))
     table = merged(table, _new_rows(table, new_id))
-    return (table if table.steps is not None else _bounded(table, bound.keys_per_id)).pruned()
+    return (table if table.steps is not None else bounded(table, bound.keys_per_id)).pruned()
 
 
-def _by_id(table: Table) -> Table:
-    """Sorting words is much faster than sorting positions, so each word carries its position in its low bits."""
-    if np.count_nonzero(table.ids[1:] < table.ids[:-1]) < _FEW_RUNS:  # Compact tables need only be merged.
-        return table.take(np.argsort(table.ids, kind="stable"))
-    low = np.uint64((1 << table.size.bit_length()) - 1)
-    words = table.ids & ~low
-    words |= np.arange(table.size, dtype=np.uint64)
-    words.sort()
-    words &= low
-    table = table.take(words.view(np.int64))
-    is_sorted = (table.ids[1:] >= table.ids[:-1]).all()
-    return table if is_sorted else table.take(np.argsort(table.ids, kind="stable"))
+def distinct_pairs(table: Table, bound: Bound) -> tuple[Table, np.ndarray]:
+    """The first row of each ID and key, in the order of a compact table; and where each given row is among those."""
+    if not table.size:
+        return table, np.zeros(0, np.intp)
+    table, order = _by_id(table)
+    new_id = starts_of(table.ids)
+    if (_new_rows(table, new_id) != new_id).any():
+        by_key = _by_key(table, new_id, bound)
+        table, order = table.take(by_key), order[by_key]
+    starts, places = _new_rows(table, new_id), np.empty(table.size, np.intp)
+    places[order] = np.cumsum(starts) - 1
+    return table.take(np.flatnonzero(starts)), places
+
+
+def _by_id(table: Table) -> tuple[Table, np.ndarray]:
+    """With the place that each row had. Words sort much faster than places, so each has its place in its low bits."""
+    if np.count_nonzero(table.ids[1:] < table.ids[:-1]) >= _FEW_RUNS:  # Compact tables need only be merged.
+        low = np.uint64((1 << table.size.bit_length()) - 1)
+        words = table.ids & ~low
+        words |= np.arange(table.size, dtype=np.uint64)
+        words.sort()
+        words &= low
+        order = words.view(np.int64)
+        nearly = table.take(order)
+        if (nearly.ids[1:] >= nearly.ids[:-1]).all():
+            return nearly, order
+        order = order[np.argsort(nearly.ids, kind="stable")]
+    else:
+        order = np.argsort(table.ids, kind="stable")
+    return table.take(order), order
 
 
 def _new_rows(table: Table, new_id: np.ndarray) -> np.ndarray:
@@ -217,7 +237,8 @@ def _sampled(table: Table, starts: np.ndarray) -> Table:
     return rows._replace(totals=rows.totals * starts[kept], samples=samples, most_samples=table.most_samples)
 
 
-def _bounded(table: Table, keys_per_id: int) -> Table:
+def bounded(table: Table, keys_per_id: int) -> Table:
+    """Of a table in compact order: each ID's first keys."""
     if not table.more.any() and not (table.ids[keys_per_id:] == table.ids[:-keys_per_id]).any():
         return table
     new_id = starts_of(table.ids)

@@ -69,7 +69,10 @@ class PlanTransform(beam.PTransform):
         coverage = self._coverage
         if isinstance(coverage, beam.PCollection):
             coverage = beam.pvalue.AsSingleton(coverage)
-        results = self._messages(sides, sharding) | "Own" >> BatchEngine(sharding, publisher.saving, coverage)
+        by_pane = self._reader.has_time or not runners.is_windowed(sides)  # Otherwise Beam has placed each element.
+        results = self._messages(sides, sharding, by_pane=by_pane) | "Own" >> BatchEngine(
+            sharding, publisher.saving, coverage, by_pane
+        )
         return results | "Publish" >> self._publish(beam.ParDo, publisher, self._row_format(sides))
 
     def _of_stream(self, sides: tuple[Any, ...], sharding: Sharding) -> beam.PCollection:
@@ -105,14 +108,16 @@ class PlanTransform(beam.PTransform):
     def _publish(self, par_do: Any, publisher: Publisher, rows: RowFormat | None) -> beam.PTransform:
         return par_do(Publish(self._plan, publisher, rows)).with_output_types(row_type_for(rows.times) if rows else Any)
 
-    def _messages(self, sides: tuple[Any, ...], sharding: Sharding, gathers: bool = False) -> Any:
+    def _messages(
+        self, sides: tuple[Any, ...], sharding: Sharding, gathers: bool = False, by_pane: bool = False
+    ) -> Any:
         """From every input, and one to open each listed window; all in the global window."""
         timeline, windowed = sharding.plan.timeline, runners.is_windowed(sides)
         ranged = timeline.start is not None or timeline.end is not None
         route = RouteInWindows if windowed or (ranged and not self._reader.has_time) else Route
         parts = []
         for number, side in enumerate(sides):
-            routing = beam.ParDo(route(sharding, self._reader, number, windowed, is_cut=not gathers))
+            routing = beam.ParDo(route(sharding, self._reader, number, windowed, is_cut=not gathers, by_pane=by_pane))
             part = side | f"Route{number}" >> routing.with_output_types(ADDRESSED)
             if not side.windowing.is_default() and (not gathers or len(sides) > 1):
                 part |= f"Unwindow{number}" >> beam.WindowInto(beam.window.GlobalWindows())

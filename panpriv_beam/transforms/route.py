@@ -54,17 +54,24 @@ class Route(beam.DoFn):
     """For elements in the global window whose timestamps do not matter. It does next to nothing for each row."""
 
     def __init__(
-        self, sharding: Sharding, reader: Reader, side: int, input_is_windowed: bool, is_cut: bool = True
+        self,
+        sharding: Sharding,
+        reader: Reader,
+        side: int,
+        input_is_windowed: bool,
+        is_cut: bool = True,
+        by_pane: bool = False,
     ) -> None:
         self._sharding = sharding
         self._timeline = sharding.plan.timeline
         self._reader = reader
         self._side = side
         self._is_cut = is_cut
+        self._by_pane = by_pane
         self._input_is_windowed = input_is_windowed
 
     def start_bundle(self) -> None:
-        self._sums = BundleSums(self._sharding, self._reader, self._side, self._is_cut)
+        self._sums = BundleSums(self._sharding, self._reader, self._side, self._is_cut, self._by_pane)
         self._rows: list[Any] = []
 
     def process(self, element: Any) -> Iterable[Any] | None:
@@ -87,7 +94,11 @@ class Route(beam.DoFn):
 
     def _sent(self, messages: Iterable[Message]) -> Iterator[Any]:
         for message in messages:
-            window = beam_window(self._timeline, message.window) if self._input_is_windowed else GlobalWindow()
+            window = (
+                beam_window(self._timeline, self._sharding.windows_of(message)[0])
+                if self._input_is_windowed
+                else GlobalWindow()
+            )
             yield WindowedValue(addressed(self._sharding.for_shuffle(message)), self._stamp(message), (window,))
 
     def _stamp(self, message: Message) -> Timestamp:
@@ -95,7 +106,7 @@ class Route(beam.DoFn):
         if self._timeline.windows is None:
             return GlobalWindow().max_timestamp()
         if self._is_cut:
-            return Timestamp(micros=self._timeline.deadline(message.window))
+            return Timestamp(micros=self._timeline.deadline(self._sharding.windows_of(message)[0]))
         # Prism fires a timer when the watermark is at its time, so this is a millisecond sooner.
         return Timestamp(micros=self._timeline.deadline(self._sums.first_steps[message.window]) - 1000)
 

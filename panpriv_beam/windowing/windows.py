@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 import zoneinfo
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -44,6 +44,7 @@ def now() -> int:
     return HOST.now()
 
 
+@functools.lru_cache(maxsize=1024)
 def iso(moment: int) -> str:
     return (EPOCH + dt.timedelta(microseconds=moment)).isoformat().replace("+00:00", "Z")
 
@@ -201,6 +202,20 @@ class Windows:
     def covering(self, pane: int) -> range:
         tick = pane * math.gcd(self.size, self.period)
         return range((tick - self.size) // self.period + 1, tick // self.period + 1)
+
+    def first_alike(self, pane: int) -> int:
+        """The first of the panes that lie in the same windows as this one. A period has one such run, or two."""
+        width = math.gcd(self.size, self.period)
+        into_period, end = pane * width % self.period, self.size % self.period
+        return pane - (into_period - (end if into_period >= end else 0)) // width
+
+    def panes_in(self, window: int) -> Sequence[int]:
+        """In order, and each as `first_alike` gives it."""
+        width, start = math.gcd(self.size, self.period), window * self.period
+        if width == self.period:
+            return range(window, window + self.overlap)
+        periods, end = range(start, start + self.size, self.period), self.size % self.period
+        return [tick // width for first in periods for tick in (first, first + end) if tick < start + self.size]
 
     def between(self, start: int, end: int) -> range:
         """The windows that overlap [start, end)."""

@@ -54,6 +54,14 @@ statistics:
   found: {type: distinct_count, pan_private: false, fields: {key: shop}}
   today: {type: distinct_count, pan_private: false, window: {every: 12h}}
 """
+SLIDING = """\
+input: {path: visits.csv}
+fields: {id: user, time: at}
+window: {size: 3d, period: 1d}
+secret: {path: sample-secret.txt}
+statistics:
+  users: {type: distinct_count, epsilon: 1000, pan_private: false}
+"""
 
 
 def write_tables(secret):
@@ -65,6 +73,7 @@ def write_tables(secret):
     main(["run", "tables.yaml", "--output", "tables.jsonl", "--until", "2024-03-04T12:00"])
     Path("state-of-tables/.lock").unlink(missing_ok=True)
     write_checkpoint("stream.checkpoint", {Partition("visits", 0): len(VISITS)}, b"[]")
+    write_checkpoint("panes.checkpoint", {Partition("visits", 0): len(VISITS)}, b"[]", SLIDING)
     write_subscriptions_checkpoint()
 
 
@@ -80,14 +89,14 @@ def write_subscriptions_checkpoint():
     write_checkpoint("subscription.checkpoint", {}, bytes(16) + seen.to_bytes())
 
 
-def write_checkpoint(name, positions, notes):
-    job = load_job(yaml.safe_load(TABLES) | {"shards": 1})
+def write_checkpoint(name, positions, notes, job_text=TABLES):
+    job = load_job(yaml.safe_load(job_text) | {"shards": 1})
     queries = [OpenWindows(query, 2**20, can_read_again=bool(positions)) for query in job.queries]
     decoder = MessageDecoder(Cleaner(job.sources[0].parsing, job.queries, is_live=True))
     sent, start = np.full(len(VISITS), instant("", "2024-03-04")), [dict.fromkeys(positions, 0)]
     events, _, marks = decoder.decode(VISITS, sent)
     for at, query in enumerate(queries):
-        sums = BundleSums(query.store.sharding, CleanColumns(at), 0, is_cut=False)
+        sums = BundleSums(query.store.sharding, CleanColumns(at), 0, is_cut=False, by_pane=True)
         query.note(marks[at], sent, start, is_first_reading=True)
         for message in [*sums.add(events, None, None), *sums.flush()]:
             query.add(message, start, Counter())

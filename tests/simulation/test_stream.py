@@ -45,6 +45,11 @@ JOBS = {
     "a table of Avro": {"statistics": {"users": USERS}, "input": AVRO} | SEALED,
     "a running total": {"statistics": {"users": USERS | {"window": {"size": f"{2 * SIZE}s", "every": f"{SIZE}s"}}}}
     | SEALED,
+    "a sliding table": {
+        "statistics": {"users": USERS},
+        "window": WINDOW | {"size": f"{3 * SIZE}s", "period": f"{SIZE}s"},
+    }
+    | SEALED,
 }
 MAY_WITHHOLD = {"retention", "lost tail", "renamed field", "subscription deleted"}
 MAY_FAIL = ("full disk", "store down", "outage", "one broker away")
@@ -72,8 +77,9 @@ class Operator:
         world = self.world
         assert world.monotonic() < 30 * SECONDS, f"The job is stuck: {self.said}"
         last = max([world.last_event, *(max(event.time, event.sent_at) for event in world.events)])
+        longest = max(2, self.job.plans[0].timeline.windows_per_event) * SIZE
         if status.state == "running" and world.is_calm:
-            self.is_done = (self._source.complete_until or 0) > last + (2 * SIZE + LATENESS) * SECOND
+            self.is_done = (self._source.complete_until or 0) > last + (longest + LATENESS) * SECOND
             if self.is_done:
                 world.stop.set()
 
@@ -151,9 +157,19 @@ def end_of(event):
     return START + ((event.time - START) // (SIZE * SECOND) + 1) * SIZE * SECOND
 
 
-def is_in_time(event):
-    """Such an event must count. A late one may."""
-    return event.sent_at < end_of(event) + LATENESS * SECOND
+def is_in_time(event, end):
+    """Such an event must count in what ends then. A late one may."""
+    return event.sent_at < end + LATENESS * SECOND
+
+
+def windows_of(event, timeline):
+    """Their starts and ends. Of a running total, its own step."""
+    end = end_of(event)
+    if timeline.has_running_totals:
+        is_second_step = (end - START) % (2 * SIZE * SECOND) == 0
+        return [(end - (2 * SIZE if is_second_step else SIZE) * SECOND, end)]
+    length = timeline.windows_per_event * SIZE * SECOND
+    return [(each - length, each) for each in range(end, end + length, SIZE * SECOND)]
 
 
 def faults_of_row(row, world, operator, has_steps):
@@ -163,8 +179,8 @@ def faults_of_row(row, world, operator, has_steps):
     may_vanish = "lost tail" in world.accidents or "subscription deleted" in world.accidents
     gone = [each for each in inside if each in world.service.lost and (may_vanish or each.time > each.sent_at)]
     # Read again, a late event lies in a published step, and a running total then cannot count its ID once more.
-    unsure = {event.user for event in inside if has_steps and not is_in_time(event)}
-    in_time = [event for event in inside if is_in_time(event) and event.user not in unsure and event not in gone]
+    unsure = {event.user for event in inside if has_steps and not is_in_time(event, end_of(event))}
+    in_time = [event for event in inside if is_in_time(event, end) and event.user not in unsure and event not in gone]
     if not count(statistic, in_time) <= round(value) <= count(statistic, inside):
         yield "a wrong count"
     kept = [event for event in inside if event not in world.service.lost]
@@ -195,14 +211,18 @@ def faults_of(service, name, seed):
         faults.add("more windows in a checkpoint than the budget counts")
     has_no_copy = "lost checkpoint" in world.accidents or (not job.seal and operator.starts > 1)
     may_withhold = MAY_WITHHOLD & set(world.accidents) or (service is Queue and has_no_copy)
-    for end in {end_of(event) for event in world.events if is_in_time(event) and event not in world.service.lost}:
-        is_second_step = has_steps and (end - START) % (2 * SIZE * SECOND) == 0
-        start = end - (2 * SIZE if is_second_step else SIZE) * SECOND
+    kept = [event for event in world.events if event not in world.service.lost]
+    for start, end in {
+        each for event in kept for each in windows_of(event, plan.timeline) if is_in_time(event, each[1])
+    }:
         is_first = service is Queue and start <= START + 2 * SIZE * SECOND
-        if (start, end) in values:
+        is_before_the_input = start < START and operator.is_withheld(start)
+        if (start, end) in values or is_before_the_input:
             continue
         if not operator.is_withheld(start):
-            is_readable = any(event.is_readable for event in world.events if end_of(event) == end)
+            is_readable = any(
+                event.is_readable for event in world.events if (start, end) in windows_of(event, plan.timeline)
+            )
             faults |= {"a window that is neither published nor named"} if is_readable else set()
         elif not (
             may_withhold or (is_first and (starts_late or operator.starts > 1 or "wrong clock" in world.accidents))

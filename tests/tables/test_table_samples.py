@@ -13,10 +13,12 @@ import panpriv_beam as pp
 from panpriv_beam.connectors.pubsub.deliveries import SeenIds
 from panpriv_beam.jobs.job import load_job
 from panpriv_beam.privacy import hashing
-from panpriv_beam.running.local.checkpoint import Checkpoint
+from panpriv_beam.running.local.checkpoint import Checkpoint, Reading
 from panpriv_beam.running.local.open_windows import OpenWindows
+from panpriv_beam.windowing.windows import LATEST
+from tests.aggregation.test_panes import messages_of
 from tests.command_line import ROOT
-from tests.samples.write import MESSAGE_IDS
+from tests.samples.write import MESSAGE_IDS, SLIDING
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +51,21 @@ def test_the_checkpoint_has_its_offsets_and_its_counts():
     for query in queries:
         (results,) = query.release(query.plan.timeline.steps_of(*query.store.windows).start, None, [], Counter())
         assert results[-1].estimates[0][0] == 30
+
+
+@pytest.mark.parametrize("name", ["sliding.checkpoint", "panes.checkpoint"], ids=["by window", "by pane"])
+def test_sliding_windows_go_on_from_a_checkpoint_through_another(name):
+    job = load_job(yaml.safe_load(SLIDING) | {"shards": 1})
+    query, again = (OpenWindows(job.queries[0], 2**20, can_read_again=True) for _ in range(2))
+    reading = Checkpoint(name, job.seal, "sample").restore([query])
+    next_day = [{"user": user, "at": "2024-03-05"} for user in range(25, 40)]
+    for message in messages_of(job, query.store.sharding, next_day, is_cut=False, by_pane=True):
+        query.add(message, reading.positions, Counter())
+    query.make_room(LATEST)
+    Checkpoint(name, job.seal, "sample").write([query], Reading(reading.positions, [b""]))
+    Checkpoint(name, job.seal, "sample").restore([again])
+    groups = [group for step in sorted(again.store.windows) for group in again.release(step, None, [], Counter())]
+    assert [results[0].estimates[0][0] for results in groups] == [30, 40, 40, 15]
 
 
 def test_a_subscriptions_checkpoint_has_its_counts_and_the_ids_of_its_messages():

@@ -46,7 +46,7 @@ def _run_batch(job: Job, beam_options: Sequence[str]) -> bool:
         with showing_progress() if shows_progress else contextlib.nullcontext() as progress:
             counts = run_locally(started, workers, progress)[1] if workers else run_batch(started, launch, progress)
         if counts is not None:
-            show.show_run(job, counts, started.ledger_of_counts(counts))
+            show.show_run(job, counts, started.ledger_of_counts(counts), started.written)
             started.warn(show.warn)
     return counts is not None
 

@@ -24,10 +24,11 @@ def warn(text: str) -> None:
     console(stderr=True).print(f"Warning: {printable(text)}")
 
 
-def show_run(job: Job, counts: Counter[str], ledger: Ledger) -> None:
+def show_run(job: Job, counts: Counter[str], ledger: Ledger, written: list[Row] | None) -> None:
+    """`written` is the output, unless a runner wrote it."""
     out, path = console(), job.spec.output.path
     if path:
-        rows = estimates_file.decode(storage.read(path))
+        rows = written or estimates_file.decode(storage.read(path))
         displays = {name: statistic.display for name, statistic in job.statistics.items()}
         shown = _first_of_each([row for row in rows if row["statistic"] in displays], _MOST_ROWS // len(displays))
         bounds = {name: statistic.settings.get("bounds") for name, statistic in job.statistics.items()}

@@ -14,8 +14,7 @@ from panpriv_beam.connectors.files.copies import Copies
 from panpriv_beam.connectors.files.hive import hiding_ids
 from panpriv_beam.connectors.files.json_fields import check_each_file, check_some_file_has_each
 from panpriv_beam.connectors.source import File, Listing, SplitSize
-from panpriv_beam.errors import PanprivError
-from panpriv_beam.parsing.formats import compression
+from panpriv_beam.errors import OUT_OF_MEMORY, PanprivError
 from panpriv_beam.parsing.formats.batch import Batch, NoColumn, Part, Request
 from panpriv_beam.parsing.formats.detection import Format, format_of
 from panpriv_beam.parsing.formats.inner_fields import parts_with_inner_fields
@@ -46,7 +45,7 @@ class FileSplit(NamedTuple):
                 with storage.naming(self.path):
                     cleaner.settle_counts(counts, may_stop=True)
             except MemoryError:
-                raise PanprivError(f"{self.path}: {compression.TOO_LARGE}") from None
+                raise PanprivError(f"{self.path}: {OUT_OF_MEMORY}") from None
 
     def batches(self) -> Iterator[Batch]:
         with storage.naming(self.path):

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from panpriv_beam import limits
-from panpriv_beam.errors import PanprivError
+from panpriv_beam.errors import OUT_OF_MEMORY, PanprivError
 from panpriv_beam.parsing.formats.batch import no_column, positions
 from panpriv_beam.parsing.formats.compression import TOO_LARGE
 from panpriv_beam.parsing.values.columns import Column, RawColumns, plain_name
@@ -48,14 +48,16 @@ def reading(kind: str) -> Iterator[None]:
     """Arrow's own messages may quote the data."""
     try:
         yield
-    except (MemoryError, pa.ArrowCapacityError):
+    except MemoryError:
+        raise PanprivError(OUT_OF_MEMORY) from None
+    except pa.ArrowCapacityError:
         raise PanprivError(TOO_LARGE) from None
     except (pa.ArrowException, OSError, UnicodeError) as error:
         said = str(error).lower()
         if "crypt" in said:
             raise PanprivError(f"The {kind} file is encrypted. Give a decrypted copy.") from None
         if "bad_alloc" in said or "malloc" in said:
-            raise PanprivError(TOO_LARGE) from None
+            raise PanprivError(OUT_OF_MEMORY) from None
         if "depth" in said or "nest" in said:
             raise PanprivError(TOO_DEEP) from None
         raise PanprivError(f"The {kind} data is damaged or cut short. Copy the file again.") from None

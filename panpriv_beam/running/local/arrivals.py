@@ -14,6 +14,7 @@ import numpy as np
 from panpriv_beam.connectors.backlog import Positions
 from panpriv_beam.parsing.values.marks import RowMarks
 from panpriv_beam.windowing.timeline import Timeline
+from panpriv_beam.windowing.windows import EARLIEST
 
 _SLICES = 8
 _LEAST_MISSING, _LEAST_RUN = 5, 10
@@ -36,8 +37,8 @@ class Arrivals:
         self._usual = [0.0, 0.0]
         """The usable messages of the windows that were published, and all of them. Older ones weigh less."""
 
-    def add(self, marks: RowMarks, sent: np.ndarray, positions: list[Positions]) -> Iterator[tuple[int, bool]]:
-        """Gives each pane that has a usable message, and whether any message was sent after the pane's deadline."""
+    def add(self, marks: RowMarks, sent: np.ndarray, positions: list[Positions]) -> Iterator[tuple[int, int]]:
+        """Gives each pane that has a usable message, and when its last message was sent."""
         if not sent.size:
             return
         panes, in_pane = np.unique(self._windows.panes(marks.times), return_inverse=True)
@@ -46,15 +47,17 @@ class Arrivals:
         cells, first, in_cell = np.unique(slices + in_pane, return_index=True, return_inverse=True)
         columns = (~marks.is_filtered, marks.is_suspect, marks.is_bad, marks.is_filtered, sent > deadlines[in_pane])
         counts = np.stack([np.bincount(in_cell, each, cells.size) for each in columns], axis=1).astype(np.int64)
-        for pane, at, tally in zip(
-            panes[in_pane[first]].tolist(), slices[first].tolist(), counts.tolist(), strict=True
+        last_sent = np.full(cells.size, EARLIEST)
+        np.maximum.at(last_sent, in_cell, sent)
+        for pane, at, tally, sent_at in zip(
+            panes[in_pane[first]].tolist(), slices[first].tolist(), counts.tolist(), last_sent.tolist(), strict=True
         ):
             self._first_read_at.setdefault(pane, positions)
             self._tallies[pane][at] = _sum([tally, self._tallies[pane].get(at, [0] * len(_COLUMNS))])
             if tally[_SUSPECT] or tally[_BAD]:
                 self._with_skips.add(pane)
             if tally[_MESSAGES] > max(tally[_SUSPECT], tally[_BAD]):
-                yield pane, tally[_TARDY] > 0
+                yield pane, sent_at
 
     def has_too_many_skipped(self, step: int) -> bool:
         panes = self._panes_of(step)

@@ -58,8 +58,12 @@ def run_locally(run: BatchRun, workers: int, progress: str | None = None) -> tup
     """Gives what it has published, and the operator's counts."""
     stores, findings = read_locally(run, workers, progress)
     results, counts = [], findings.counts
-    for store, coverage, publisher in zip(stores, run.coverages(findings), run.publishers(), strict=True):
-        finished = store.finish_all(coverage, publisher.saving is not None, counts)
+    coverages, publishers = run.coverages(findings), run.publishers()
+    by_query = [  # A query with too many rows is refused here, before another has been released.
+        store.finish_all(coverage, publisher.saving is not None, counts)
+        for store, coverage, publisher in zip(stores, coverages, publishers, strict=True)
+    ]
+    for store, finished, publisher in zip(stores, by_query, publishers, strict=True):
         for drawn in release(store.sharding, finished, publisher.saving, {}):
             results += publisher.publish(store.sharding.plan, drawn, counts)
     run.write_output(results)
@@ -133,7 +137,8 @@ def _shared_out(splits: Sequence[Split], workers: int) -> list[list[Split]]:
 def _summed(task: _Task) -> Iterator[_Sent | Findings]:
     """The task's messages, and then its findings."""
     sums = [
-        BundleSums(sharding, CleanColumns(query), task.reader.side) for query, sharding in enumerate(task.shardings)
+        BundleSums(sharding, CleanColumns(query), task.reader.side, by_pane=True)
+        for query, sharding in enumerate(task.shardings)
     ]
     findings = Findings(Counter(), Manifest())
     for events in task.reader.events(task.splits, findings):

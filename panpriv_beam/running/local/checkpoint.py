@@ -2,7 +2,8 @@
 
     the head's length (8 bytes) | the head | each shard, sealed | each source's notes
 
-The head is JSON, in which "questions" has an entry for each query.
+The head is JSON, in which "questions" has an entry for each query. It lists the lengths of the shards of each window,
+and then those of each pane.
 
 With a secret it is sealed, as are the notes, and has a digest of the rest, so that cannot be mixed with another's. With
 no secret there are no shards: the offsets are those from which the open windows can be read again, so no copy of a
@@ -14,6 +15,7 @@ import json
 from typing import Any, NamedTuple
 
 from panpriv_beam import storage
+from panpriv_beam.aggregation.shard import Stored
 from panpriv_beam.connectors.backlog import Partition, Positions
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.privacy.seal import Seal, needed
@@ -75,12 +77,22 @@ class Checkpoint(NamedTuple):
     def _entry(self, query: OpenWindows, shards: list[bytes]) -> dict[str, Any]:
         if not self.seal:
             return {"closed": query.closed, "windows": []}
-        windows, with_state = [], set(query.stored_windows())
-        for window, opened_at in query.opened_at.items():
-            stored = query.store.stored(window) if window in with_state else []
-            windows.append([window, _as_json(opened_at), list(map(len, stored))])
-            shards += [data for data in stored if isinstance(data, bytes)]
-        return {"closed": query.closed, "windows": windows, "arrivals": query.arrivals.stored(_as_json)}
+
+        def lengths(stored: list[Stored]) -> list[int]:
+            shards.extend(data for data in stored if isinstance(data, bytes))
+            return list(map(len, stored))
+
+        store, with_state = query.store, set(query.stored_windows())
+        return {
+            "closed": query.closed,
+            "windows": [
+                [window, _as_json(opened_at), lengths(store.stored(window) if window in with_state else [])]
+                for window, opened_at in query.opened_at.items()
+            ],
+            "in_panes": sorted(with_state & store.panes.windows),
+            "panes": [[pane, lengths(store.panes.stored(pane))] for pane in store.panes.panes_of(with_state)],
+            "arrivals": query.arrivals.stored(_as_json),
+        }
 
     def _restored(self, data: bytes, queries: list[OpenWindows]) -> Reading | None:
         at = 8 + int.from_bytes(data[:8])
@@ -99,6 +111,12 @@ class Checkpoint(NamedTuple):
                 for shard_key, length in enumerate(lengths):
                     query.store.restore(window, shard_key, data[at : at + length])
                     query.store.shard(window, shard_key)  # If it does not open, that shows now.
+                    at += length
+            query.store.windows.update(entry.get("in_panes", ()))
+            query.store.panes.windows.update(entry.get("in_panes", ()))
+            for pane, lengths in entry.get("panes", ()):
+                for shard_key, length in enumerate(lengths):
+                    query.store.panes.restore(pane, shard_key, data[at : at + length])
                     at += length
         notes = []
         for length, unpadded in content.get("notes", ()):

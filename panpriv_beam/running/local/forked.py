@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
-from panpriv_beam.errors import RunnerError
+from panpriv_beam.errors import LESS_MEMORY, RunnerError
 
 Task = TypeVar("Task")
 Item = TypeVar("Item")
@@ -56,7 +56,7 @@ class _Worker:
             return self._pipe.recv()
         except (EOFError, OSError):
             raise RunnerError(
-                "A worker process died, perhaps for lack of memory. Try --direct_num_workers=1."
+                f"A worker process died, perhaps for lack of memory. Try --direct_num_workers=1. {LESS_MEMORY}"
             ) from None
 
 

@@ -6,6 +6,9 @@ An open window is in one of three places:
     waiting    Its sums are gathered in memory, as a batch job's are, until there is room or it is released.
     deferred   Nothing of it is kept. It is made again by reading from where its first row came.
 
+Sliding windows of tables share their rows. Those are in the store's panes for as long as a window that is stored or
+waiting needs them.
+
 So a backlog takes bounded memory, and a job with no secret stores no state at all.
 """
 
@@ -16,7 +19,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from panpriv_beam.aggregation.bundle_sums import HELD_EVENTS
+from panpriv_beam.aggregation.bundle_sums import HELD_EVENTS, cut_together
 from panpriv_beam.aggregation.message import Message
 from panpriv_beam.aggregation.release import Earlier, release
 from panpriv_beam.aggregation.result import Result, Saving
@@ -74,13 +77,15 @@ class OpenWindows:
 
     def note(self, marks: RowMarks, sent: np.ndarray, positions: list[Positions], is_first_reading: bool) -> None:
         """Takes what is known of each message of a batch."""
-        for pane, has_tardy in self.arrivals.add(marks, sent, positions):
+        for pane, last_sent in self.arrivals.add(marks, sent, positions):
             for step in self._windows.holding(pane) if is_first_reading else ():
                 if self._is_closed(step) and (step in self.recorded or not self.coverage.why_incomplete(step)):
                     self._late.add(self._windows.bounds(step)[0])
-            first = self._windows.covering(pane)[0]
-            if has_tardy and first in self.recorded and not self._is_closed(first):  # It closed just before a crash.
-                self._late.add(self._windows.bounds(first)[0])
+            for step in self._windows.covering(pane):
+                if last_sent <= self._timeline.deadline(step):
+                    break
+                if step in self.recorded and not self._is_closed(step):  # It closed just before a crash.
+                    self._late.add(self._windows.bounds(step)[0])
 
     def newly_late(self) -> list[int]:
         starts, self._late = sorted(self._late - self.named_late), set()
@@ -88,20 +93,16 @@ class OpenWindows:
         return starts
 
     def add(self, message: Message, positions: list[Positions], counts: Counter[str]) -> None:
-        """Takes a bundle's one message for a window."""
-        window, dropped = message.window, message.events if self.coverage.counts_late_events else 0
-        if self._is_closed(window):
-            counts["late_events"] += dropped
-        elif self._is_given_up(window):
-            counts["events_of_partly_read_windows"] += dropped
-            self.opened_at.setdefault(window, positions)
-        elif window in self.store.windows:
+        """Takes a bundle's one message for a window, or for a pane."""
+        sharding = self.store.sharding
+        takers = [window for window in sharding.windows_of(message) if self._admit(window, message, positions, counts)]
+        if takers and message.is_pane:
+            for of_shard in cut_together(sharding, [message]):
+                self.store.panes.add(of_shard, takers)
+        elif takers:
             self._sums.add_uncut(message)
-            self._into_the_store(window)
-        elif window in self._waiting or window not in self.opened_at:
-            self.opened_at.setdefault(window, positions)
-            self._waiting[window] = self._waiting.get(window, 0) + message.events
-            self._sums.add_uncut(message)
+            if message.window in self.store.windows:
+                self._into_the_store(message.window)
 
     def make_room(self, now: int) -> None:
         """Gives waiting windows their state while few have one, and defers the latest if memory is short."""
@@ -111,7 +112,8 @@ class OpenWindows:
                 break  # A fast producer's window must not take the place of the present one.
             self._into_the_store(window)
         while self._can_read_again and len(self._waiting) > self._timeline.windows_per_event:
-            if self._sums.nbytes <= self._most_bytes and max(self._waiting.values()) <= HELD_EVENTS:
+            waiting_bytes = self._sums.nbytes + self.store.panes.nbytes_after(self.store.windows)
+            if waiting_bytes <= self._most_bytes and max(self._waiting.values()) <= HELD_EVENTS:
                 break
             self._drop(max(self._waiting))
 
@@ -211,6 +213,7 @@ class OpenWindows:
             self._drop(window)
         self._spoilt = {window for window in self._spoilt if window > step}
         self.arrivals.close_up_to(step)
+        self.store.panes.thin_out(step + 1)
 
     # Checkpoints.
 
@@ -233,9 +236,25 @@ class OpenWindows:
         self.opened_at = {window: start for window, start in self.opened_at.items() if self._is_given_up(window)}
         self.arrivals.forget()
 
+    def _admit(self, window: int, message: Message, positions: list[Positions], counts: Counter[str]) -> bool:
+        """Opens the window if it is new, and says whether it takes the message."""
+        dropped = message.events if self.coverage.counts_late_events else 0
+        if self._is_closed(window):
+            counts["late_events"] += dropped
+            return False
+        is_deferred = self._is_deferred(window)
+        self.opened_at.setdefault(window, positions)
+        if self._is_given_up(window):
+            counts["events_of_partly_read_windows"] += dropped
+            return False
+        if not is_deferred and window not in self.store.windows:
+            self._waiting[window] = self._waiting.get(window, 0) + message.events
+        return not is_deferred
+
     def _into_the_store(self, window: int) -> None:
         self._waiting.pop(window, None)
-        for message in self._sums.messages(window):
+        self.store.windows.add(window)
+        for message in () if window in self.store.panes.windows else self._sums.messages(window):
             self.store.add(message)
 
     def _drop(self, window: int) -> None:

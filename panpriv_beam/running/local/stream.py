@@ -149,7 +149,7 @@ class Stream:
     def _begin_bundle(self) -> None:
         self._sums = [
             [
-                BundleSums(each.store.sharding, CleanColumns(at), side, is_cut=False)
+                BundleSums(each.store.sharding, CleanColumns(at), side, is_cut=False, by_pane=True)
                 for at, each in enumerate(self.queries)
             ]
             for side in range(len(self._decoders))
