@@ -13,13 +13,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from benchmarks.laptop import BY_DAY_AND_COUNTRY, log, ours, peer, timed
+from benchmarks.laptop import BY_DAY_AND_COUNTRY, FORMATS, log, ours, peer, timed
 from benchmarks.table import HEADER, show
 
 TABLE = {"type": "distinct_count", "epsilon": 1, "pan_private": False}
 BY_DAY = {"fields": {"id": "user", "time": "time"}, "window": {"size": "1d"}, "statistics": {"users": TABLE}}
 LAST_28_DAYS = BY_DAY | {"window": {"size": "28d", "period": "1d"}}
 BY_DAY_AND_KEY = BY_DAY | {"fields": {"id": "user", "time": "time", "key": "country"}}
+
+
+def write_json_lines(table, path):
+    path.write_text("".join(json.dumps(row, default=str) + "\n" for row in table.to_pylist()))
+
+
+WRITERS = {"csv": pyarrow.csv.write_csv, "jsonl": write_json_lines}
 
 
 def visits(folder, rows, users, days, keys=1):
@@ -84,9 +91,9 @@ def quantiles(folder, scale):
     return f"three quantiles for each of {30 * keys:,} keys and days, against none", with_them, without, 3, None
 
 
-def small_files(folder, scale):
+def small_files(folder, scale, ending):
     count = 5000 * scale
-    files = folder / f"small-{count}"
+    files = folder / f"small-{count}-{ending}"
     if not files.exists():
         files.mkdir()
         for at in range(count):
@@ -94,10 +101,20 @@ def small_files(folder, scale):
             times = np.datetime64("2024-03-04", "s") + at * 7 * 86_400 // count + np.zeros(100, int)
             users = [f"user-{user}" for user in chance.integers(10**5, size=100)]
             table = {"user": users, "time": times, "country": chance.choice(BY_DAY_AND_COUNTRY["keys"], 100)}
-            pyarrow.csv.write_csv(pa.table(table), files / f"{at}.csv")
+            WRITERS[ending](pa.table(table), files / f"{at}.{ending}")
     job = BY_DAY_AND_KEY | {"keys": BY_DAY_AND_COUNTRY["keys"]}
-    mine, exact = timed(ours(folder, files, job=job), peer("duckdb_exact", files / "*.csv"), repeats=2)
-    return f"{count:,} CSV files of 100 rows, against DuckDB", mine, exact, 4, None
+    mine, exact = timed(
+        ours(folder, files, job=job), peer("duckdb_exact", files / f"*.{ending}"), repeats=2 if scale == 1 else 1
+    )
+    return f"{count:,} {FORMATS[ending]} files of 100 rows, against DuckDB", mine, exact, 4, None
+
+
+def small_csv_files(folder, scale):
+    return small_files(folder, scale, "csv")
+
+
+def small_json_files(folder, scale):
+    return small_files(folder, scale, "jsonl")
 
 
 def table_on_parquet(folder, scale):
@@ -112,7 +129,7 @@ def sketch_on_json_lines(folder, scale):
     return f"a sketch on {10**6 * scale:,} JSON Lines, against DuckDB", mine, exact, 1, None
 
 
-SHAPES = {nightly: 10, history: 1, found_keys: 1, quantiles: 1, small_files: 1}
+SHAPES = {nightly: 10, history: 1, found_keys: 1, quantiles: 1, small_csv_files: 1, small_json_files: 1}
 SHAPES |= {table_on_parquet: 10, sketch_on_json_lines: 10}
 """Each with the scale at which its targets hold."""
 

@@ -1,6 +1,6 @@
 """Events a second, delay, memory, a backlog and long runs of accidents, for a stream in one process and on Flink.
 
-    python -m benchmarks.streaming [rates] [delays] [backlog] [pubsub] [accidents]
+    python -m benchmarks.streaming [rates] [delays] [backlog] [sliding] [pubsub] [accidents]
 
 The brokers, the cluster, two Python workers and the producer all share this machine's cores.
 """
@@ -166,6 +166,38 @@ def backlog(operator):
         )
 
 
+def sliding_memory(operator, ids):
+    """Each job reads the last 28 days, in which every ID came twice."""
+    today, message = int(time.time()) // DAY * DAY, b'{"user": "user-%d", "at": %d}'
+    for day, visits in enumerate(np.array_split(np.arange(2 * ids) % ids, 28)):
+        start = today - (27 - day) * DAY
+        operator.topics.send_later((message % (user, start) for user in visits.tolist()), timestamp=1000 * start)
+    operator.topics.send([])
+    peaks = []
+    holding_all = next(days for days in itertools.count(28) if today // DAY % days >= 27)  # Windows align to the epoch.
+    for window in ({"size": "28d", "period": "1d"}, {"size": f"{holding_all}d"}):
+        job = operator.job(True, {"offsets": "earliest"}, window=window, statistics=TABLE, secret=SECRET)
+        peaks.append(peak_after_reading(operator, job, messages=2 * ids))
+    print(
+        f"The last 28 days, live, {ids:,} IDs: {peaks[0] / 1e6:.0f} MB, which is {peaks[0] / peaks[1]:.2f} times "
+        "one window with the same events (target: 2).",
+        flush=True,
+    )
+
+
+def peak_after_reading(operator, job, messages):
+    shutil.rmtree(job["state_dir"], ignore_errors=True)
+    job["input"]["kafka"]["group"] = uuid.uuid4().hex
+    run = operator.launch(job, "--metrics", METRICS)
+    operator.said(run, "Status")
+    operator.wait(lambda: served_count() >= messages, "the backlog", run)
+    time.sleep(15)  # For a checkpoint.
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{run.pid}/status").read_text())[1]) * 1024
+    run.terminate()
+    run.wait(60)
+    return peak
+
+
 def pubsub_rates(operator):
     """Each reads a backlog of its own. The bare loop pulls, takes each message's value, and acknowledges."""
     topics = operator.topics
@@ -200,7 +232,7 @@ def accidents(where, week):
 
 def main():
     install.install()
-    wanted = sys.argv[1:] or ["rates", "delays", "backlog", "pubsub", "accidents"]
+    wanted = sys.argv[1:] or ["rates", "delays", "backlog", "sliding", "pubsub", "accidents"]
     print(f"{os.cpu_count()} cores")
     with tempfile.TemporaryDirectory() as name:
 
@@ -213,6 +245,9 @@ def main():
         if "backlog" in wanted:
             with broker.kafka(folder()) as kafka, on(kafka) as operator:
                 backlog(operator)
+        for ids in (IDS // 10, IDS) if "sliding" in wanted else ():
+            with broker.kafka(folder()) as kafka, on(kafka) as operator:
+                sliding_memory(operator, ids)
         if "pubsub" in wanted:
             with pubsub_operator(folder()) as operator:
                 pubsub_rates(operator)

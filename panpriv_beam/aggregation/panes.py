@@ -1,6 +1,7 @@
 """The rows of sliding windows, kept once in their panes until the last window that needs them is gone.
 
-Only tables are kept so. A window with noise in its state has noise of its own, and so needs a state of its own.
+Why this is private: a window gets the table that its own events would give, by `tables/sliding.py`, and panes are
+stored under the seal. Only tables are kept so: a window with noise in its state needs a state of its own.
 """
 
 import bisect

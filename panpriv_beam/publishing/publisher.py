@@ -108,7 +108,7 @@ class Publisher:
         return {key: rows for by_key in latest.values() for key, rows in by_key.items()}
 
     def _large_enough(self, rows: ItemRows) -> ItemRows:
-        return [row for row in rows if self.min_value is None or row[1][0] >= self.min_value]
+        return rows if self.min_value is None else [row for row in rows if row[1][0] >= self.min_value]
 
     def _saved(self, plan: Plan, result: Result, revision: int) -> tuple[Result, Guarantee]:
         """A runner with no durable barrier draws a new release when it retries. Then the one already saved stands."""

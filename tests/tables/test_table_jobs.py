@@ -106,6 +106,20 @@ def test_one_process_names_the_runners_that_go_further(panpriv, log, monkeypatch
     assert "--runner=FlinkRunner" in panpriv.refusal("run", panpriv.write_job(**JOB))
 
 
+@pytest.mark.parametrize("step", ["tables.table.compact", "tables.release.sums_by_key", "parsing.rows.look_rounded"])
+def test_running_out_of_memory_gets_one_message_and_no_output(panpriv, log, monkeypatch, step):
+    monkeypatch.setattr(f"panpriv_beam.{step}", lambda *_: np.empty(2**60, np.uint8))
+    assert "Memory ran out" in panpriv.refusal("run", panpriv.write_job(**JOB))
+    assert not Path("out.jsonl").exists()
+
+
+@pytest.mark.parametrize("options", [[], ["--runner=FnApiRunner"]])
+def test_the_steps_of_running_totals_count_against_the_limit_on_windows(panpriv, log, options):
+    job = JOB | {"keys": [f"p{at}" for at in range(1000)], "window": {"size": "1d", "every": "10s"}}
+    assert "keys × windows" in panpriv.refusal("run", panpriv.write_job(**job), *options)
+    assert not Path("out.jsonl").exists()
+
+
 def both_kinds(secret):
     statistics = {
         "table": EXACT,

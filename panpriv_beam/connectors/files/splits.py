@@ -24,6 +24,7 @@ from panpriv_beam.parsing.values.changes import other_operations
 from panpriv_beam.parsing.values.cleaning import Cleaner
 from panpriv_beam.parsing.values.columns import Column, plain_name
 
+_COST_OF_OPENING = 2**16  # However small a file is, it takes as long as so many bytes.
 _ALL_IN_PATH = "Every field of the job is only in the path, so there is no row to read. Name a column of the files too."
 
 
@@ -35,7 +36,7 @@ class FileSplit(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.part.size
+        return self.part.size + _COST_OF_OPENING
 
     def events(self, cleaner: Cleaner, counts: Counter[str]) -> Iterator[ColumnSets]:
         with hiding_ids(cleaner.queries):

@@ -13,6 +13,7 @@ from panpriv_beam.parsing.formats.json_objects import JsonColumns
 from panpriv_beam.parsing.formats.text import Chunk, Cursor, Text, count_lines, cuts, line_end, next_line, range_of
 from panpriv_beam.parsing.values.columns import Column
 
+_GLANCE_BYTES = 2**9
 _SAMPLE_BYTES = 2**16
 _PREFIX = re.compile(rb'^[^\n]*?(?=\{ *")', re.MULTILINE)
 
@@ -43,8 +44,8 @@ def fields_in(request: Request) -> Iterator[set[Column]]:
         return
     by_line = request.parsing.json_prefix or _is_by_line(head)
     for chunk in _chunks(Cursor(text), by_line, request.parsing.json_prefix):
-        start = chunk.data[: line_end(chunk.data, _SAMPLE_BYTES)] if by_line else b""
-        for data in (start, chunk.data):  # The first lines nearly always settle it.
+        starts = [chunk.data[: line_end(chunk.data, size)] for size in (_GLANCE_BYTES, _SAMPLE_BYTES) if by_line]
+        for data in (*starts, chunk.data):  # The first lines nearly always settle it.
             found, _ = columns.one_by_one([each.data for each in _objects(data, by_line)])
             if len(found[request.columns[0]]):
                 yield columns.seen

@@ -4,6 +4,7 @@ Arrow decodes a whole block at once if it is regular. Any other block goes objec
 the columns hold, and finds the objects that are at fault.
 """
 
+import itertools
 import json
 import re
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ _OTHER_ENCODING = Fault(
     "not_json", "The JSON is not UTF-8. Set input.encoding, such as cp932 or gbk.", needs_setting=True
 )
 _TOO_DEEP = Fault("too_deep", f"The JSON is nested more than {limits.DEPTH} deep.")
-_SAMPLE_LINES = 50
+_SAMPLES_OF_LINES = (2, 50)
 _FRACTION = pa.decimal128(28, 9)
 _Types = dict[tuple[str, ...], pa.DataType]
 
@@ -97,12 +98,16 @@ class JsonColumns:
         count = _regular_lines(lines)
         if not count:
             return None
-        if self._types_before and (columns := self._with_types(lines, count, self._types_before)):
-            return columns
-        types, tried = self._types(lines), self._types_before
-        columns = self._with_types(lines, count, types) if types and types != tried else None
-        self._types_before = types if columns else None
-        return columns
+        tried = []
+        guesses = itertools.chain([self._types_before], (self._types(lines, sample) for sample in _SAMPLES_OF_LINES))
+        for types in guesses:
+            if types and types not in tried:
+                tried.append(types)
+                if columns := self._with_types(lines, count, types):
+                    self._types_before = types
+                    return columns
+        self._types_before = None
+        return None
 
     def _with_types(self, lines: bytes, count: int, types: _Types) -> RawColumns | None:
         try:
@@ -125,11 +130,9 @@ class JsonColumns:
             columns[column] = self._as_the_slow_path(values, column)
         return columns
 
-    def _types(self, lines: bytes) -> _Types | None:
+    def _types(self, lines: bytes, count: int) -> _Types | None:
         """As the first lines have them. If a later one differs, Arrow refuses the block."""
-        sample = [
-            parse(line) for line in lines[: 2**16].split(b"\n", _SAMPLE_LINES)[:-1] or [lines.partition(b"\n")[0]]
-        ]
+        sample = [parse(line) for line in lines[: 2**16].split(b"\n", count)[:-1] or [lines.partition(b"\n")[0]]]
         types: _Types = {}
         for column in self._columns:
             path = tuple(column.name.split("."))
