@@ -83,7 +83,7 @@ def test_that_finds_a_broken_mechanism(monkeypatch, fault):
     elif fault == "every sample":
         mechanism.measure.most_samples = 4
     elif fault == "every key":
-        monkeypatch.setattr(table, "_bounded", lambda rows, _: rows)
+        monkeypatch.setattr(table, "bounded", lambda rows, _: rows)
     else:
         monkeypatch.setattr(event_summary, "parts_of", lambda whole, first, second: [second, first, whole - first])
     assert moved_by(mechanism, [], HEAVY).max() > 1.2

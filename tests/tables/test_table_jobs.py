@@ -106,7 +106,9 @@ def test_one_process_names_the_runners_that_go_further(panpriv, log, monkeypatch
     assert "--runner=FlinkRunner" in panpriv.refusal("run", panpriv.write_job(**JOB))
 
 
-@pytest.mark.parametrize("step", ["tables.table.compact", "tables.release.sums_by_key", "parsing.rows.look_rounded"])
+@pytest.mark.parametrize(
+    "step", ["aggregation.table_rows.compact", "tables.release.sums_by_key", "parsing.rows.look_rounded"]
+)
 def test_running_out_of_memory_gets_one_message_and_no_output(panpriv, log, monkeypatch, step):
     monkeypatch.setattr(f"panpriv_beam.{step}", lambda *_: np.empty(2**60, np.uint8))
     assert "Memory ran out" in panpriv.refusal("run", panpriv.write_job(**JOB))

@@ -80,7 +80,7 @@ def test_one_id_costs_at_most_the_budget_and_can_cost_nearly_all(name, most, del
 
 def test_that_fails_if_keys_are_not_bounded_or_totals_not_clamped(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(table, "_bounded", lambda rows, _: rows)
+        patch.setattr(table, "bounded", lambda rows, _: rows)
         assert worst_loss(TABLES["distinct"], 1) > 3
     monkeypatch.setattr(measures.Sum, "terms", lambda _, totals: [(0, totals[0].clip(0, 99))])
     assert worst_loss(TABLES["sum"], 1) > 3
