@@ -90,8 +90,9 @@ class Plan:
     def check_size(self, windows: int) -> None:
         if windows > limits.WINDOWS or windows * self.key_count > limits.KEYS_TIMES_WINDOWS:
             raise PanprivError(
-                f"There are more than {limits.WINDOWS:,} windows, or {limits.KEYS_TIMES_WINDOWS:,} keys × windows. "
-                "Each step of a running total counts as a window. "
+                f"There are at least {windows:,} windows, counting each step of a running total, and "
+                f"{windows * self.key_count:,} keys × windows. The limits are {limits.WINDOWS:,} and "
+                f"{limits.KEYS_TIMES_WINDOWS:,}. "
                 "Use longer windows or steps, fewer keys, or a narrower start and end."
             )
 

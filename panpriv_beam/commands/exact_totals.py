@@ -17,6 +17,7 @@ from panpriv_beam.running.batch_run import BatchRun
 from panpriv_beam.running.local.batch import read_locally
 from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.statistics.cropped_dot_product import CroppedDotProduct
+from panpriv_beam.statistics.distinct_count import DistinctCount
 from panpriv_beam.statistics.event_summary import EventSummary
 from panpriv_beam.statistics.summary import Summary
 from panpriv_beam.tables.event_summary import OfEvents
@@ -77,4 +78,6 @@ def _keeping_totals(statistic: Statistic) -> Statistic:
         return _EveryEvent(1, 1, statistic.settings["bounds"], delta=0.1, salt=statistic.salt)
     if statistic.counting.sides > 1:
         return CroppedDotProduct(epsilon=1, cap=1, pan_private=False, salt=statistic.salt)
+    if statistic.is_table and not statistic.table_mechanism.measure.counts_amounts_of_zero:
+        return DistinctCount(epsilon=1, deletions=True, pan_private=False, delta=0.1, salt=statistic.salt)
     return Summary(1, (0, 1), delta=0.1, salt=statistic.salt)

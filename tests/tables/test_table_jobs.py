@@ -122,6 +122,30 @@ def test_the_steps_of_running_totals_count_against_the_limit_on_windows(panpriv,
     assert not Path("out.jsonl").exists()
 
 
+def test_evaluate_blames_keys_per_id_for_a_key_that_a_cancelled_one_displaced(panpriv):
+    rows = [(user, *row) for user in range(200) for row in (("gone", 1), ("gone", -1), ("kept", 1), ("idle", 0))]
+    Path("in.csv").write_text("user,page,change\n" + "".join(f"{user},{page},{by}\n" for user, page, by in rows))
+    job = {"fields": {"id": "user", "key": "page", "amount": "change"}, "keys": ["gone", "kept", "idle"]}
+    panpriv("evaluate", panpriv.write_job(**job, statistics={"users": EXACT | {"deletions": True}}), "--json")
+    found = json.loads(panpriv.out)["statistics"]["users"]
+    assert found["noise"] == 0 and found["cause"] == "keys_left_out"
+
+
+@pytest.mark.parametrize("other", [{"type": "event_summary", "events_per_id": 5}, {"type": "summary"}])
+def test_files_that_a_sliding_window_reads_again_are_not_taken_for_changed(panpriv, other):
+    statistics = {
+        "sum": {"type": "cropped_sum", "epsilon": 1e6, "cap": 100, "pan_private": False},
+        "other": other | {"epsilon": 1, "bounds": [0, 100]},
+    }
+    job = {"input": {"path": "*.csv"}, "fields": {"id": "user", "time": "at", "amount": "cents"}}
+    job |= {"window": {"size": "2d", "period": "1d"}, "state_dir": "state", "statistics": statistics}
+    for day in range(1, 5):
+        Path(f"{day}.csv").write_text(f"user,at,cents\nann,2024-03-0{day}T10:00,{day}\n")
+        rows = panpriv.rows("--until", f"2024-03-0{day + 1}", **job)
+        assert "have come or changed" not in panpriv.err
+    assert [row["value"] for row in rows if row["statistic"] == "sum"] == [3, 5, 7]
+
+
 def both_kinds(secret):
     statistics = {
         "table": EXACT,

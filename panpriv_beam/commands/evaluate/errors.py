@@ -142,11 +142,7 @@ def _by_whole_window(plan: Plan, name: str, results: list[Result]) -> dict[int, 
 
 def _kept_keys(plan: Plan, statistic: Statistic, every: Table) -> Table:
     """What keys_per_id leaves. A sketch scales its estimates up for the rest, so it aims at all of them."""
-    if not statistic.is_table:
-        return every
-    counts_zeros = statistic.table_mechanism.measure.counts_amounts_of_zero
-    counted = every if counts_zeros else every.take(np.flatnonzero(every.totals.any(axis=0)))
-    return compact([counted], bound_of(plan))
+    return compact([every], bound_of(plan)) if statistic.is_table else every
 
 
 def _split_by_cause(estimate: float, exact: float, clamped: float, aimed_at: float) -> dict[str, float | None]:

@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Iterator
 
-from panpriv_beam.errors import PanprivError, RunnerError
+from panpriv_beam.errors import OUT_OF_MEMORY, PanprivError, RunnerError
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.variables import without_secrets
 
@@ -29,4 +29,6 @@ def plain_errors(job: Job) -> Iterator[None]:
         if isinstance(error, RunnerError):
             raise
         text = scrubbed(f"{'PanprivError' if isinstance(error, PanprivError) else type(error).__name__}: {error}", job)
+        if "MemoryError" in text:
+            raise PanprivError(OUT_OF_MEMORY) from None
         raise mistake_in(text) or RunnerError(text) from None

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from panpriv_beam import storage
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.connectors.source import File
+from panpriv_beam.events.events import Amounts
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.parsing.settings import Parsing
 from panpriv_beam.running.incremental.continuity import Intact, broken_totals, carried_over
@@ -100,7 +101,8 @@ class IncrementalRun:
         selection, plan, _ = self._job.queries[query]
         reading = self._job.sources[side].parsing.model_dump(include=_READING, exclude_defaults=True)
         times = [[column.name for column in selection.main_time], selection.timezone, slices_of(plan.timeline)]
-        return digest([side, selection.identity, plan.keys, reading, times])
+        has_decimals = ["decimals"] if plan.amounts is Amounts.DECIMAL else []
+        return digest([side, selection.identity, plan.keys, reading, times, *has_decimals])
 
     def _history(self, side: int, query: int) -> InputHistory | None:
         return self._seen.histories.get(self._key(side, query))
@@ -128,9 +130,11 @@ class IncrementalRun:
         return any(self._recorded.has(plan, window) for window in steps_in(plan.timeline, [time_slice]))
 
     def _files_now(self, side: int, query: int, manifest: Manifest) -> dict[str, SeenFile]:
+        """Queries that share a history may skip different rows, so all take the checksums of the first."""
         known = (self._history(side, query) or InputHistory()).files
+        first = next(each for each in range(query + 1) if self._key(side, each) == self._key(side, query))
         return {
-            name: SeenFile(self._stamp(file), manifest.extents.get((side, file.path, query), Extent()))
+            name: SeenFile(self._stamp(file), manifest.extents.get((side, file.path, first), Extent()))
             if name in self._to_read[side]
             else known[name]
             for name, file in self._files[side].items()
