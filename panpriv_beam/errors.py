@@ -8,7 +8,9 @@ LESS_MEMORY = (
     "Read fewer windows at a time, or give the statistics `expected`, which makes them sketches of a fixed size. "
     "Or use more machines, with --runner=FlinkRunner or --runner=DataflowRunner."
 )
-OUT_OF_MEMORY = f"Memory ran out. {LESS_MEMORY} If a file has huge values or blocks, write it again in smaller ones."
+OUT_OF_MEMORY = (
+    f"Memory ran out. {LESS_MEMORY} If a file unpacks to huge values or blocks, write it again in smaller ones."
+)
 
 
 class PanprivError(ValueError):

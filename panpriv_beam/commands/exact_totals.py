@@ -78,6 +78,6 @@ def _keeping_totals(statistic: Statistic) -> Statistic:
         return _EveryEvent(1, 1, statistic.settings["bounds"], delta=0.1, salt=statistic.salt)
     if statistic.counting.sides > 1:
         return CroppedDotProduct(epsilon=1, cap=1, pan_private=False, salt=statistic.salt)
-    if statistic.is_table and not statistic.table_mechanism.measure.counts_amounts_of_zero:
-        return DistinctCount(epsilon=1, deletions=True, pan_private=False, delta=0.1, salt=statistic.salt)
-    return Summary(1, (0, 1), delta=0.1, salt=statistic.salt)
+    if isinstance(statistic, Summary):  # Only there does an amount of zero give an ID a key.
+        return Summary(1, (0, 1), delta=0.1, salt=statistic.salt)
+    return DistinctCount(epsilon=1, deletions=True, pan_private=False, delta=0.1, salt=statistic.salt)
