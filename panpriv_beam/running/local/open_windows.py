@@ -81,10 +81,8 @@ class OpenWindows:
             for step in self._windows.holding(pane) if is_first_reading else ():
                 if self._is_closed(step) and (step in self.recorded or not self.coverage.why_incomplete(step)):
                     self._late.add(self._windows.bounds(step)[0])
-            for step in self._windows.covering(pane):
-                if last_sent <= self._timeline.deadline(step):
-                    break
-                if step in self.recorded and not self._is_closed(step):  # It closed just before a crash.
+            for step in self.recorded.intersection(self._windows.covering(pane)):
+                if not self._is_closed(step) and last_sent > self._timeline.deadline(step):  # It closed before a crash.
                     self._late.add(self._windows.bounds(step)[0])
 
     def newly_late(self) -> list[int]:
