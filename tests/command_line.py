@@ -2,6 +2,9 @@
 
 import json
 import logging
+import sys
+import time
+import traceback
 from pathlib import Path
 
 import pytest
@@ -13,14 +16,31 @@ ROOT = Path(__file__).parents[1]
 USERS = {"users": {"type": "distinct_count", "epsilon": 8, "expected": 100}}
 
 
+def running_bundles():
+    """The threads in which Beam is at work on one."""
+    return {
+        thread
+        for thread, frame in sys._current_frames().items()
+        if any(caller.f_code.co_name == "process_bundle" for caller, _ in traceback.walk_stack(frame))
+    }
+
+
+def wait_for_bundles(but):
+    """Those of a failed job would end with the real command's process. Here they would run into the next test."""
+    deadline = time.monotonic() + 5
+    while running_bundles() - but and time.monotonic() < deadline:
+        time.sleep(0.01)
+
+
 class Panpriv:
     def __init__(self, capsys):
         self._capsys = capsys
 
     def __call__(self, *arguments, status=0):
-        handlers = logging.root.handlers[:]
+        handlers, bundles = logging.root.handlers[:], running_bundles()
         try:
             found = main(list(map(str, arguments)))
+            wait_for_bundles(but=bundles)
         finally:
             logging.root.handlers[:] = handlers
         self.out, self.err = self._capsys.readouterr()

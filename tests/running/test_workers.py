@@ -1,10 +1,12 @@
 """However the work is shared out, the same events are counted."""
 
 import os
+import time
 from pathlib import Path
 
 import pytest
 
+from panpriv_beam.errors import PanprivError
 from panpriv_beam.running.beam import pipeline as batch
 from panpriv_beam.running.local import batch as in_process
 from panpriv_beam.running.reading import SplitReader
@@ -37,6 +39,30 @@ def test_a_job_whose_rows_are_mostly_bad_fails_and_writes_nothing(panpriv, optio
     Path("in.csv").write_text("user,n\n" + "a,1\nb,many\nc,few\n" * 200)
     job = panpriv.write_job(input={"path": "in.csv", "on_bad_row": "skip"}, fields={"id": "user", "amount": "n"})
     assert "Most" in panpriv.refusal("run", job, *options)
+    assert not Path("out.jsonl").exists()
+
+
+@pytest.mark.parametrize("slow_worker", [0, 1])
+def test_a_bundle_that_fails_after_its_job_adds_nothing_to_the_message(panpriv, monkeypatch, slow_worker):
+    Path("in.csv").write_text("user\n" + "ann\n" * 9000)
+    started, failed = [], []
+
+    def fail(*_):
+        started.append(True)
+        time.sleep(0.6 if len(started) - 1 == slow_worker else 0.1)
+        failed.append(True)
+        raise PanprivError("A mistake.")
+
+    monkeypatch.setattr(SplitReader, "events", fail)
+    assert "A mistake." in panpriv.refusal("run", panpriv.write_job(), *WAYS[2])
+    assert len(failed) == 2
+
+
+@pytest.mark.parametrize("options", WAYS, ids=" ".join)
+def test_a_worker_that_runs_out_of_memory_gets_advice(panpriv, monkeypatch, options):
+    Path("in.csv").write_text("user\n" + "ann\n" * 900)
+    monkeypatch.setattr(SplitReader, "events", lambda *_: bytearray(2**60))
+    assert "Memory ran out" in panpriv.refusal("run", panpriv.write_job(), *options)
     assert not Path("out.jsonl").exists()
 
 

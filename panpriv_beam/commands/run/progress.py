@@ -83,3 +83,6 @@ def _holding_stderr(log: Path) -> Iterator[TextIO]:
         finally:
             os.dup2(original.fileno(), 2)
             log_to_stderr()
+            # When one bundle fails, FnApiRunner leaves the others running, and they may fail after the job's message.
+            this_thread = threading.get_ident()
+            logging.root.handlers[0].addFilter(lambda record: record.thread == this_thread)

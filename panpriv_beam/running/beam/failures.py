@@ -29,6 +29,6 @@ def plain_errors(job: Job) -> Iterator[None]:
         if isinstance(error, RunnerError):
             raise
         text = scrubbed(f"{'PanprivError' if isinstance(error, PanprivError) else type(error).__name__}: {error}", job)
-        if "MemoryError" in text:
-            raise PanprivError(OUT_OF_MEMORY) from None
-        raise mistake_in(text) or RunnerError(text) from None
+        if mistake := mistake_in(text):
+            raise mistake from None
+        raise PanprivError(OUT_OF_MEMORY) if "MemoryError" in text else RunnerError(text) from None
