@@ -74,7 +74,8 @@ class Curve:
     def _fit_of(self, low: float, value: float, high: float, stderr: float) -> Fit:
         if value >= self.limit or high >= self._top:
             return Fit(min(value, self.limit), 0.0, min(low, value, self.limit), 0.0).saturated()
-        half_a_step = (self._one_in - 1) / 2  # A sampled ID stands for many, so a small load moves in large steps.
+        # A small load moves in steps: by one ID when two share a cell, or by many if a sampled ID stands for those.
+        half_a_step = (self._one_in - 1 + self._least) / 2
         return Fit(value, stderr, min(low, value) - half_a_step, max(high, value) + half_a_step)
 
     def is_straight(self, load: Fit) -> bool:

@@ -28,6 +28,7 @@ def test_from_empty_to_far_past_expected(name):
 @pytest.mark.parametrize(
     ("name", "count", "trials", "settings"),
     [
+        ("distinct", 100, 1000, {"epsilon": 5, "pan_private": False, "expected": 1000}),
         ("histogram", 0, 100, {"epsilon": 1, "pan_private": False, "expected": 10_000}),
         ("heavy", 30_000, 60, {"epsilon": 1, "expected": 300}),
         ("squares", 300_000, 40, {"epsilon": 1}),
