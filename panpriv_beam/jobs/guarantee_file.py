@@ -66,7 +66,7 @@ def spent_record(job: Job, ledger: Ledger) -> dict[str, Any]:
     total = _composed(budget, counted)
     text = (
         f"Everything so far, which is {len(counted):,} {'release' if len(counted) == 1 else 'releases'}, "
-        f"costs an ID that is in all of it {_in_words(total['epsilon'], total['delta'])}."
+        f"costs an ID that is in all of it {in_words(total['epsilon'], total['delta'])}."
     )
     text += " The budget does not limit that." if budget.per else ""
     return total | {"text": text, "statistics": ledger.by_statistic(functools.partial(_composed, budget))}
@@ -107,7 +107,7 @@ def budget_record(job: Job, ledger: Ledger) -> dict[str, Any]:
     if budget.per and covered:
         sentences.append(
             f"What one ID does within any {budget.per} can also be in windows that end later: with those, released or "
-            f"scheduled, it costs at most {_in_words(*of_events)}."
+            f"scheduled, it costs at most {in_words(*of_events)}."
         )
     if not job.spec.state_dir:
         sentences.append("Without state_dir it holds for one run: each further run spends it again.")
@@ -135,7 +135,7 @@ def budget_record(job: Job, ledger: Ledger) -> dict[str, Any]:
 
 def _claim(budget: Budget, covered: list[str]) -> str:
     windows = f"the windows that end within any {budget.per}" if budget.per else "all windows"
-    cost = _in_words(budget.epsilon, budget.delta)
+    cost = in_words(budget.epsilon, budget.delta)
     return f"The budget: one ID loses at most {cost} to {', '.join(covered)} together, over {windows}."
 
 
@@ -154,5 +154,5 @@ def _costs_of(uses: spending.Uses, count: int) -> dict[str, Any]:
     return {"statistic": uses.statistic, "releases": count} | {name: getattr(uses.guarantee, name) for name in costs}
 
 
-def _in_words(epsilon: float, delta: float) -> str:
+def in_words(epsilon: float, delta: float) -> str:
     return f"epsilon {epsilon:.4g}" + (f" and delta {delta:.3g}" if delta else "")

@@ -117,7 +117,44 @@ def test_the_guarantee_has_every_statistic_with_its_delta_and_its_limit(panpriv,
     panpriv("report", "out.jsonl")
     page = Path("report.html").read_text()
     assert "<td>unique</td><td>a whole ID</td><td>not protected</td>" in page
-    assert "epsilon 2 and delta 1e-06. For views that bounds a few events" in page and "Spent in all, on 3" in page
+    assert "epsilon 2 and delta 1e-06." in page and "For views that bounds a few events" in page
+    assert "Spent in all, on 3" in page
+
+
+USERS, VIEWS = {"type": "distinct_count", "pan_private": False}, {"type": "frequencies", "items": ["home"]}
+BUDGET = {"epsilon": 2, "per": "30d"}
+MONTH = "over the windows that end within any 30d."
+
+
+def first_paragraph(panpriv):
+    panpriv("report", "out.jsonl")
+    text = list(filter(None, Page("report.html").text))
+    assert any(each.startswith(("The budget:", "Not in a person's")) for each in text[text.index("The guarantee") :])
+    return text[text.index("Private estimates", 1) + 1]
+
+
+@pytest.mark.parametrize(
+    ("statistics", "has_state_dir", "sentence"),
+    [
+        ({"users": USERS}, True, f"One ID loses at most epsilon 2 to these statistics, {MONTH}"),
+        ({"users": USERS}, False, f"In one run, an ID loses at most epsilon 2 to these statistics, {MONTH}"),
+        ({"users": USERS, "views": VIEWS}, True, f"One ID loses at most epsilon 2 to users, {MONTH}"),
+        ({"views": VIEWS}, True, "The budget does not limit what a person loses to these statistics."),
+    ],
+)
+def test_the_first_paragraph_is_one_true_sentence(panpriv, log, statistics, has_state_dir, sentence):
+    settings = JOB | {"statistics": statistics, "budget": BUDGET}
+    if not has_state_dir:
+        del settings["state_dir"]
+    panpriv.rows("--until", "2024-03-06", **settings)
+    assert first_paragraph(panpriv) == sentence
+
+
+def test_the_first_paragraph_says_if_the_budget_is_overspent(panpriv, log):
+    settings = JOB | {"statistics": {"users": USERS}}
+    panpriv.rows("--until", "2024-03-06", **settings, budget=BUDGET)
+    panpriv.rows("--until", "2024-03-06", **settings, budget=BUDGET | {"epsilon": 0.05})
+    assert first_paragraph(panpriv) == "The budget of epsilon 0.05 is OVERSPENT."
 
 
 @pytest.mark.parametrize(

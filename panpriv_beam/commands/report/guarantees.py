@@ -8,6 +8,7 @@ from panpriv_beam.commands import wording
 from panpriv_beam.connectors.estimates_file import GUARANTEE_SUFFIX, Row
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.definitions import BOUNDING
+from panpriv_beam.jobs.guarantee_file import in_words
 
 ByName = dict[str, dict[str, Any]]
 """Each statistic's guarantee, as its file has it."""
@@ -21,11 +22,17 @@ _STATES = {
 }
 
 
+class Cost(NamedTuple):
+    headline: str
+    """One sentence, with which the report opens."""
+    details: str
+
+
 class Stated(NamedTuple):
     statistics: ByName
     ledgers: list[tuple[float, str]]
     """What each file's ledger had spent, in numbers and in words."""
-    budgets: list[str]
+    budgets: list[Cost | None]
 
     @classmethod
     def beside(cls, paths: list[Path]) -> "Stated":
@@ -39,7 +46,7 @@ class Stated(NamedTuple):
                     found.statistics.update({name: dict(each) for name, each in content["statistics"].items()})
                     if spent := content.get("spent"):
                         found.ledgers.append((float(spent["epsilon"]), str(spent["text"])))
-                    found.budgets.append(_of_budget(content) if "budget" in content else "")
+                    found.budgets.append(_of_budget(content) if "budget" in content else None)
                 except (ValueError, LookupError, TypeError, AttributeError):
                     raise PanprivError(
                         f"{path}: It is not a guarantee that `panpriv run` wrote. Restore or remove it."
@@ -57,31 +64,43 @@ class Stated(NamedTuple):
         """A statistic that found no key has no rows, but it has a state and spends its budget."""
         return shown | {name: each for name, each in self.statistics.items() if name not in shown}
 
-    def total(self, rows: list[Row], by_name: ByName) -> str:
+    def cost(self, rows: list[Row], by_name: ByName) -> Cost:
         """The one budget, if one covers these rows. Otherwise what they cost, and the ledger's words if it has more.
 
         Each statistic spends its epsilon once a window, however many keys, items and steps it has.
         """
         are_all_known = all("pan_private" in each for each in by_name.values())
-        if len(self.budgets) == 1 and self.budgets[0] and are_all_known:
-            return self.budgets[0]
+        if len(self.budgets) == 1 and (of_budget := self.budgets[0]) and are_all_known:
+            return of_budget
         costliest_last = sorted(rows, key=lambda row: row["epsilon"])
         spent = {(row["statistic"], row["window_start"]): row["epsilon"] for row in costliest_last}
         epsilon, delta = sum(spent.values()), sum(by_name[name].get("delta", 0) for name, _ in spent)
-        and_delta = f" and delta {delta:.3g}" if delta else ""
-        sentences = [
-            f"All the statistics and windows here{_span(rows)} together cost epsilon {epsilon:.4g}{and_delta}."
-        ]
+        headline = f"All the statistics and windows here{_span(rows)} together cost {in_words(epsilon, delta)}."
+        sentences = []
         if of_events := [name for name, each in by_name.items() if not each.get("protects_ids", True)]:
             sentences.append(f"For {', '.join(of_events)} that bounds a few events in each window, not a person.")
         sentences += [text for in_ledger, text in self.ledgers if in_ledger > epsilon * (1 + 1e-9)]
-        return " ".join(sentences)
+        return Cost(headline, " ".join(sentences))
 
 
-def _of_budget(content: dict[str, Any]) -> str:
+def _of_budget(content: dict[str, Any]) -> Cost:
     """An earlier release added costs up plainly, which says little beside a budget."""
-    is_composed = "events_of_a_stretch" in content["budget"]
-    return " ".join([content["budget"]["text"], *([content["spent"]["text"]] if is_composed else [])])
+    budget = content["budget"]
+    is_composed = "events_of_a_stretch" in budget
+    details = " ".join([budget["text"], *([content["spent"]["text"]] if is_composed else [])])
+    return Cost(_headline_of(budget, bool(content.get("has_state_dir"))), details)
+
+
+def _headline_of(budget: dict[str, Any], has_state_dir: bool) -> str:
+    limit = in_words(budget["epsilon"], budget["delta"])
+    if budget["spent"] is None or budget["spent"] > budget["epsilon"] * (1 + 1e-9):
+        return f"The budget of {limit} is OVERSPENT."
+    if not budget["covers"]:
+        return "The budget does not limit what a person loses to these statistics."
+    statistics = ", ".join(budget["covers"]) if budget["apart"] else "these statistics"
+    windows = f"the windows that end within any {budget['per']}" if budget["per"] else "all windows"
+    subject = "One ID" if has_state_dir else "In one run, an ID"
+    return f"{subject} loses at most {limit} to {statistics}, over {windows}."
 
 
 def on_intervals(by_name: ByName) -> str:

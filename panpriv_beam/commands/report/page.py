@@ -15,7 +15,7 @@ import numpy as np
 from panpriv_beam.commands import wording
 from panpriv_beam.commands.cautions import CORRELATED
 from panpriv_beam.commands.report import guarantees
-from panpriv_beam.commands.report.guarantees import ByName, Stated
+from panpriv_beam.commands.report.guarantees import ByName, Cost, Stated
 from panpriv_beam.connectors import estimates_file
 from panpriv_beam.connectors.estimates_file import Row
 from panpriv_beam.errors import PanprivError
@@ -25,6 +25,9 @@ from panpriv_beam.storage import naming, write_whole
 
 _TABLE_ROWS, _MOST_PIXELS = 500, 30_000
 _GREY = "#3c444d"
+_LINE_POINTS = 1400
+"""The characters that fit on a line of a picture, times their font's size."""
+_LINE_INCHES_PER_POINT = 0.019
 
 
 class _Section(NamedTuple):
@@ -55,7 +58,8 @@ def report(estimates: str | os.PathLike[str], output: str | os.PathLike[str] = "
         sections = [_section(name, members, stated.of(name, members)) for name, members in by_statistic.items()]
         by_name = stated.with_those_unseen({each.name: each.guarantee for each in sections})
         draw = _picture if target.suffix.lower() == ".png" else _page
-        content = draw(sections, by_name, f"{stated.total(rows, by_name)} {guarantees.on_intervals(by_name)}".strip())
+        headline, details = stated.cost(rows, by_name)
+        content = draw(sections, by_name, Cost(headline, f"{details} {guarantees.on_intervals(by_name)}".strip()))
     with naming(target):
         write_whole({str(target): content})
 
@@ -98,7 +102,7 @@ def _window(row: Row) -> tuple[str, ...]:
     return tuple((row[edge] or "").rstrip("Z") for edge in estimates_file.TIMES)
 
 
-def _page(sections: list[_Section], by_name: ByName, total: str) -> bytes:
+def _page(sections: list[_Section], by_name: ByName, cost: Cost) -> bytes:
     import jinja2
 
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -112,7 +116,7 @@ def _page(sections: list[_Section], by_name: ByName, total: str) -> bytes:
     template = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
     own, shared = guarantees.in_full(by_name)
     is_correlated = any(each.windows > 1 and not each.guarantee.get("is_table") for each in sections)
-    words = {"total": total, "own": own, "shared": shared, "correlated": CORRELATED if is_correlated else ""}
+    words = {"cost": cost, "own": own, "shared": shared, "correlated": CORRELATED if is_correlated else ""}
     table = [guarantees.table_row(name, each) for name, each in by_name.items()]
     unseen = [name for name in by_name if name not in {each.name for each in sections}]
     page = environment.from_string(template)
@@ -142,15 +146,11 @@ def _svg(chart: Any) -> str:
     return text.getvalue()[text.getvalue().index("<svg") :]
 
 
-def _picture(sections: list[_Section], by_name: ByName, total: str) -> bytes:
+def _picture(sections: list[_Section], by_name: ByName, cost: Cost) -> bytes:
     """Each part is laid out alone: with many in one figure, matplotlib's solver can stall."""
     from matplotlib import image
 
-    lines = textwrap.wrap(wording.printable(total), 165)
-    for name, guarantee in by_name.items():
-        _, protects, state, epsilon, _ = guarantees.table_row(name, guarantee)
-        lines.append(f"{wording.printable(name)}: epsilon {epsilon} a window; protects {protects}; state: {state}.")
-    parts = [_text("\n".join(lines), 0.16 * len(lines) + 0.12, color=_GREY, fontsize=8.5)]
+    parts = [_paragraphs([cost.headline], fontsize=10)]
     for section in sections:
         subject = section.display and section.display.subject
         parts.append(
@@ -163,9 +163,21 @@ def _picture(sections: list[_Section], by_name: ByName, total: str) -> bytes:
         )
         for chart in section.charts:
             parts += [_text(chart.caption, 0.2, color=_GREY), _drawn(chart)]
+    small_print = [cost.details]
+    for name, guarantee in by_name.items():
+        _, protects, state, epsilon, _ = guarantees.table_row(name, guarantee)
+        small_print.append(f"{name}: epsilon {epsilon} a window; protects {protects}; state: {state}.")
+    parts.append(_paragraphs(small_print, fontsize=8.5))
     dpi, data = min(120, _MOST_PIXELS / sum(part.get_figheight() for part in parts)), io.BytesIO()
     image.imsave(data, np.vstack([_pixels(part, dpi) for part in parts]), format="png", dpi=dpi)
     return data.getvalue()
+
+
+def _paragraphs(texts: list[str], fontsize: float) -> Any:
+    lines = [line for text in texts for line in textwrap.wrap(wording.printable(text), int(_LINE_POINTS / fontsize))]
+    return _text(
+        "\n".join(lines), _LINE_INCHES_PER_POINT * fontsize * len(lines) + 0.12, color=_GREY, fontsize=fontsize
+    )
 
 
 def _text(words: str, height: float, **style: Any) -> Any:
