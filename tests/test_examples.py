@@ -1,7 +1,9 @@
 """Every batch job file and program. tests/streaming runs the others."""
 
 import json
+import logging
 import os
+import re
 import runpy
 import sys
 from collections import Counter
@@ -13,6 +15,7 @@ import pyarrow.parquet
 import pytest
 
 from tests.command_line import ROOT
+from tests.manual.outputs import as_number
 
 LOG = runpy.run_path(str(ROOT / "pipelines" / "demo.py"))["synthetic_log"](days=2)
 USERS = LOG["user"].to_numpy()
@@ -29,6 +32,7 @@ FIRST_ROW = {
     "heavy_hitter_count": (VISITS >= 6).sum(),
     "saved_days": np.unique(USERS[FIRST_DAY]).size,
     "several_questions": np.unique(USERS[FIRST_DAY]).size,
+    "users_and_views": np.unique(USERS[FIRST_DAY]).size,
     "top_items": Counter(LOG["page"].to_pylist())["home"],
     "soft_cropped_moment": (10 * -np.expm1(-np.sqrt(VISITS / 100))).sum(),
 }
@@ -60,14 +64,19 @@ def test_job_file(panpriv, events, secret, name):
     assert "Warning" not in panpriv.err
 
 
-def test_the_demo_shows_true_counts_beside_estimates(panpriv, monkeypatch, capsys, secret):
+def test_the_demo_shows_users_and_events_beside_the_truth_on_two_screens(panpriv, monkeypatch, capsys, secret):
     monkeypatch.setattr("logging.root.handlers", [])
+    monkeypatch.setattr(logging.getLogger("apache_beam"), "level", logging.NOTSET)
     run_program(monkeypatch, "demo.py")
-    lines = capsys.readouterr().out.split("The log is synthetic")[1].split("\n\n$ panpriv report")[0].splitlines()[3:]
-    assert "by_page" in Path("demo/report.html").read_text()
-    pairs = [[float(word.replace(",", "")) for word in line.split()[2:4]] for line in lines]
-    assert len(pairs) == 9
-    assert all(abs(estimate / truth - 1) < 0.2 for truth, estimate in pairs)
+    out, err = capsys.readouterr()
+    of_pipeline, of_command = out.split("$ panpriv run")
+    shown = [[as_number(each) for each in row] for row in re.findall(r"([\d,]+) ± ([\d.]+) +([\d,]+)", of_pipeline)]
+    assert len(shown) == 14 and all(abs(value - truth) < 6 * stderr < truth / 100 for value, stderr, truth in shown)
+    daily = re.findall(r"daily +[\d-]+ +([\d,]+) +([\d.]+)", of_command)
+    for (value, stderr), (*_, truth) in zip(daily, shown[::2], strict=True):
+        assert abs(as_number(value) - truth) < 6 * as_number(stderr)
+    assert "by_page" in Path("demo/report.html").read_text() and "Warning" not in err
+    assert sum(1 + len(line) // 120 for line in (out + err).splitlines()) <= 2 * 24
 
 
 def test_the_batch_program(panpriv, monkeypatch, capsys):

@@ -1,12 +1,12 @@
 """The package as others get it. Dependencies come from this environment, so nothing is fetched."""
 
 import importlib.metadata
-import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -14,6 +14,7 @@ import yaml
 
 import panpriv_beam
 from tests.command_line import ROOT
+from tests.manual import pages
 
 PIP = [sys.executable, "-m", "pip", "-q", "--disable-pip-version-check"]
 OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation"]
@@ -45,7 +46,7 @@ def installed(requirement):
 
 
 @pytest.mark.parametrize("origin", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
-def test_the_installed_command_runs_a_job(panpriv, source, origin):
+def test_the_readmes_examples_run_outside_the_checkout(panpriv, source, origin):
     if origin == "wheel":
         subprocess.run([*PIP, "wheel", *OFFLINE, source], check=True)
         (requirement,) = Path().glob("*.whl")
@@ -54,9 +55,14 @@ def test_the_installed_command_runs_a_job(panpriv, source, origin):
         for step in (["init", "-q"], ["add", "."], ["commit", "-qm", "Test"]):
             subprocess.run([*git, *step], check=True)
         requirement = f"git+{source.as_uri()}"
-    Path("in.csv").write_text("\n".join(["user", *map(str, range(100))]))
-    subprocess.run(["site/bin/panpriv", "run", panpriv.write_job()], env=installed(requirement), check=True)
-    assert abs(json.loads(Path("out.jsonl").read_text())["value"] - 100) < 50
+    environment = installed(requirement)
+
+    def output_of(*command):
+        return subprocess.check_output(command, env=environment, text=True)
+
+    pages.write_the_tutorials_log()
+    pages.follow(pages.README, partial(output_of, sys.executable, "-c"), partial(output_of, "site/bin/panpriv"))
+    assert "users (distinct_count)" in output_of("site/bin/panpriv", "plan", "live.yaml")
 
 
 @pytest.mark.slow

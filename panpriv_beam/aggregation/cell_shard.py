@@ -1,4 +1,8 @@
-"""State that is cells. A shard has the whole sketches of several keys, or one part of the sketches of one key."""
+"""State that is cells. A shard has the whole sketches of several keys, or one part of the sketches of one key.
+
+Why this is private: a cell is in one shard, so it gets its noise once. A shard is born whole, with the sketches of all
+its keys, whichever IDs arrive.
+"""
 
 import dataclasses
 from collections import Counter

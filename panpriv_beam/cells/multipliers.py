@@ -1,6 +1,13 @@
 """The wrapped sketch's multipliers, drawn from an ID's hash. Their law decides which statistic the sketch measures.
 
 With φ the law's characteristic function, an ID with total a counts as 1 − φ(a). Privacy does not depend on the law.
+If each ID enters a cell at the rate r,
+
+    E[cos(angle)] = E[cos(noise)] · exp(−r · Σ (1 − φ(a)))
+
+Uniform multipliers make 1 − φ(a) equal to 1 for every a ≠ 0, Fejér's law makes it min(|a|, cap)/cap, and the p-stable
+law 1 − exp(−|a/scale|^p). With uniform ones a cell is either pure noise or uniform, so counting the angles on the
+noise's arc is sharper than the cosine, and is used instead.
 
 Multipliers must be the same on every machine. A maths library's sin and log may differ in the last digit, so this
 file uses only +, −, × and ÷, which IEEE 754 fixes exactly, and builds its own functions from them.

@@ -1,4 +1,4 @@
-"""The settings of a job file. docs/job-file.md describes them."""
+"""The settings of a job file. docs/reference/job-file.md describes them."""
 
 from typing import Annotated, Any, Literal
 

@@ -1,7 +1,9 @@
 """Between zero-concentrated privacy (ρ; Bun and Steinke, 2016) and (ε, δ).
 
 The conversion is corollary 13 of Canonne, Kamath and Steinke, "The Discrete Gaussian for Differential Privacy" (2020).
-Every order α gives a true bound, so the best of a fixed list is one too, and the two directions agree exactly.
+
+Why this is private: every order α gives a true bound, so the best of a fixed list is one too, and the two directions
+agree exactly.
 """
 
 import math

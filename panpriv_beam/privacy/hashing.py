@@ -1,5 +1,7 @@
 """The public hash. It hides nothing: its one job is to give an ID the same cell everywhere, for ever.
 
+Why privacy needs it: an ID that reached two cells or two rows would spend its budget twice.
+
 Only 64-bit integer arithmetic is used, and test vectors pin the results. The mixer is variant 13 of David Stafford's
 "Better Bit Mixing", a bijection on 64 bits.
 """

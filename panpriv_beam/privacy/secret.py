@@ -1,6 +1,7 @@
 """References to a secret. A reference travels with the job, and each worker reads the secret for itself.
 
-No message here quotes a secret, nor a setting that might have been one.
+Why privacy needs it: a seal protects nothing if its secret lies beside the state, in a job graph or in a log. So no
+message here quotes a secret, nor a setting that might have been one.
 """
 
 import base64

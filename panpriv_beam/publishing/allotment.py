@@ -1,7 +1,8 @@
 """Turns a budget and the statistics' shares into the noise of each release, from settings alone.
 
-Costs are added plainly, or as zero-concentrated privacy, whichever gives less error. A state with noise also pays for
-one intrusion, which finds the windows that are open.
+Why this is private: the costs of all the windows in one stretch add up to the budget at most. They are added plainly,
+or as zero-concentrated privacy, whichever gives less error. A state with noise also pays for one intrusion, which
+finds the windows that are open.
 """
 
 import dataclasses

@@ -1,4 +1,8 @@
-"""The last step before rows: whatever was published of a window before stands, and the rest is saved and recorded."""
+"""The last step before rows: whatever was published of a window before stands, and the rest is saved and recorded.
+
+Why privacy needs it: a second draw of a window's noise is a second release. So rows are recorded before they are sent,
+and a new draw gives way to the recorded one, unless it is a correction that the ledger counts.
+"""
 
 import contextlib
 import dataclasses

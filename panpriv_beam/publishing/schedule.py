@@ -8,7 +8,9 @@ The budget pays in this order, and each gets only what the earlier ones leave:
     4. corrections and merges
     5. history: windows from before a statistic was scheduled
 
-So 4 and 5 come out of `reserved`. Everything here follows from settings and the ledger, never from the input.
+So 4 and 5 come out of `reserved`.
+
+Why this is private: what is paid for follows from settings and the ledger, never from the input.
 """
 
 import bisect

@@ -1,4 +1,6 @@
-"""The envelope of a saved sketch: versioned, checksummed, and free of pickle. docs/saved-sketches.md describes it.
+"""The envelope of a saved sketch: versioned, checksummed, and free of pickle.
+
+docs/reference/saved-sketches.md describes it.
 
 Why this is private: the header holds settings alone and the body holds the noisy cells, in full. Neither the length
 nor the header depends on the data.

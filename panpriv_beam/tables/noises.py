@@ -1,4 +1,8 @@
-"""The noise on a table's sums: discrete Laplace or discrete Gaussian, with its exact tail and its intervals."""
+"""The noise on a table's sums: discrete Laplace or discrete Gaussian, with its exact tail and its intervals.
+
+Why this is private: a spread is rounded up from what the sensitivity and the budget ask, and a threshold comes from
+the exact tail or from an upper bound on it.
+"""
 
 import bisect
 import functools

@@ -2,7 +2,7 @@
 
 Why this is private: an ID has rows under at most L keys, so it moves a block by L times the block's sensitivity in
 total, and √L times in length. A key that is not listed is shown only if its noisy count reaches a threshold, which a
-key of one ID does with a chance of δ/L at most. docs/privacy.md has the proof.
+key of one ID does with a chance of δ/L at most. docs/reference/privacy.md has the proof.
 """
 
 import dataclasses

@@ -1,4 +1,4 @@
-"""The three facts on which the proof in docs/privacy.md rests, for every statistic and both kinds of neighbour."""
+"""The three facts on which docs/reference/privacy.md rests, for every statistic and both kinds of neighbour."""
 
 import dataclasses
 import gc

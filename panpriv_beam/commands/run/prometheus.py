@@ -1,4 +1,4 @@
-"""Serves a stream's status as Prometheus metrics. The names are stable; docs/deployment.md lists them."""
+"""Serves a stream's status as Prometheus metrics. The names are stable; docs/reference/streams.md lists them."""
 
 import contextlib
 from collections import Counter
