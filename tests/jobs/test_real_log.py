@@ -141,7 +141,10 @@ def test_one_job_answers_seven_queries(panpriv, sales):
     assert_agree(of["weekly"], [weeks[start] for start in sorted(weeks)])
     assert_agree(of["countries"], by_country.values())
     assert_agree(of["top"][:20], [orders[row["item"]] for row in of["top"][:20]])
-    assert next(row["stderr"] for row in of["countries"] if row["key"] == "France") < 50
+    france = next(row for row in of["countries"] if row["key"] == "France")
+    small = pp.DistinctCount(epsilon=1, expected=100)
+    assert france["stderr"] == pytest.approx(small.stderr(france["value"]), rel=0.02)
+    assert small.stderr(by_country["France"]) < 50
 
 
 def test_top_stock_codes_with_no_list(sales):
