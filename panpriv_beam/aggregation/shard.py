@@ -154,9 +154,8 @@ class Sharding(abc.ABC):
         if isinstance(message, Message):
             return message
         data = needed(self.plan.seal, _MESSAGE).open(message.data, self._context_of(message), _MESSAGE)
-        if message.shard_key == UNCUT:
-            return self._unpacked(*message[:2], data[8:])._replace(rows=int.from_bytes(data[:8]))
-        return self._unpacked(*message[:2], data)._replace(is_pane=message.is_pane)
+        rows, packed = (int.from_bytes(data[:8]), data[8:]) if message.shard_key == UNCUT else (0, data)
+        return self._unpacked(*message[:2], packed)._replace(rows=rows, is_pane=message.is_pane)
 
     def windows_of(self, message: Message | SealedMessage) -> range:
         """Those that its events count in."""
