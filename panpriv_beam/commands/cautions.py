@@ -6,7 +6,7 @@ from panpriv_beam.aggregation.plan import TWO_CHECKPOINTS, Plan
 from panpriv_beam.jobs.budget import epsilon_per_event, epsilon_per_window
 from panpriv_beam.jobs.job import Job
 from panpriv_beam.jobs.queries import query_settings_of
-from panpriv_beam.jobs.selections import where_warnings
+from panpriv_beam.jobs.selections import selection_warnings
 from panpriv_beam.windowing.windows import DAY
 
 CORRELATED = (
@@ -19,7 +19,7 @@ _MOSTLY_NOISE = 0.25  # A standard error of this share makes the 95% interval ab
 def warnings_for(job: Job, stores_state: bool = True) -> list[str]:
     """With no secret, a local stream stores no state."""
     warnings = [warning for plan in job.plans for warning in _mostly_noise(plan)]
-    warnings += [*_off_the_clock(job), *where_warnings(job.spec, job.queries, job.is_stream)]
+    warnings += [*_off_the_clock(job), *selection_warnings(job.spec, job.queries, job.is_stream)]
     if (overlap := max(plan.timeline.windows_per_event for plan in job.plans)) > 1 and not job.budget:
         warnings.append(
             f"The windows overlap: an event is in {overlap:,} windows, so one event costs epsilon "

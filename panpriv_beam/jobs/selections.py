@@ -87,7 +87,12 @@ class Selector:
         )
 
 
-def where_warnings(spec: Spec, queries: Sequence[Query], is_stream: bool) -> Iterator[str]:
+def selection_warnings(spec: Spec, queries: Sequence[Query], is_stream: bool) -> list[str]:
+    advice = "To count every ID, give it fields: {amount: null}."
+    return [*_where_warnings(spec, queries, is_stream), *amount_warnings(queries, advice)]
+
+
+def _where_warnings(spec: Spec, queries: Sequence[Query], is_stream: bool) -> Iterator[str]:
     """A batch job refuses a value like a pattern that no row has. A stream cannot know that."""
     for name, settings in spec.statistics.items():
         if isinstance(own := settings.get("where"), dict) and (
@@ -100,6 +105,20 @@ def where_warnings(spec: Spec, queries: Sequence[Query], is_stream: bool) -> Ite
     listed = (each for query in queries if is_stream for each in query.selection.where)
     for column, values in dict.fromkeys(listed):
         yield from (pattern_text(f"{column.setting}.{column.name}", each) for each in values if is_like_a_pattern(each))
+
+
+def amount_warnings(queries: Sequence[Query], advice: str) -> Iterator[str]:
+    """An amount that was given for a sum changes a distinct count beside it too."""
+    takers = [
+        (name, statistic, query.selection.amount)
+        for query in queries
+        for name, statistic in query.plan.given.items()
+        if query.selection.amount
+    ]
+    summed = {amount for _, statistic, amount in takers if not statistic.counts_events_once}
+    for name, statistic, amount in takers:
+        if statistic.counts_events_once and amount in summed:
+            yield f"{name} takes the amount too, so it leaves out IDs whose amounts are all zero or blank. {advice}"
 
 
 def _main_time(spec: Spec) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime as dt
+import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -20,6 +21,7 @@ from panpriv_beam.errors import PanprivError, suggestion
 from panpriv_beam.events.events import Amounts
 from panpriv_beam.jobs.job import Job, JobLike
 from panpriv_beam.jobs.queries import REACH, gaps_of_settings
+from panpriv_beam.jobs.selections import amount_warnings
 from panpriv_beam.jobs.spec import Spec
 from panpriv_beam.library.elements import ElementSource, ReadElements
 from panpriv_beam.library.from_job import AggregateJob
@@ -38,6 +40,7 @@ from panpriv_beam.sketches.statistic import Statistic
 from panpriv_beam.tables.event_summary import NEEDS_AMOUNTS
 from panpriv_beam.transforms import runners
 from panpriv_beam.transforms.gathering import GATHERED
+from panpriv_beam.transforms.metrics import NAMESPACE
 from panpriv_beam.transforms.plan_transform import PlanTransform
 from panpriv_beam.transforms.rows import Times, display_data_of, row_type_for
 from panpriv_beam.windowing.coverage import Coverage
@@ -46,6 +49,7 @@ from panpriv_beam.windowing.windows import duration, instant, now
 
 Moment: TypeAlias = str | float | dt.date | Timestamp
 _WINDOW_SETTINGS = ("size", "period", "every", "align", "timezone", "allowed_lateness")
+_OWN_FIELDS = "To count every ID, use Aggregate.from_job, where each statistic can have its own fields."
 
 
 class Aggregate(beam.PTransform):
@@ -56,7 +60,7 @@ class Aggregate(beam.PTransform):
     Args:
         statistics: One statistic, or a dict from names to statistics. Their budgets add.
         id: The field that holds the ID, or a function of the element. With none, an element is its own ID.
-        amount: Likewise, what an event adds to its ID's total. By default that is 1.
+        amount: Likewise, what an event adds to its ID's total, in every statistic. By default that is 1.
         key: Likewise, what to break the statistics down by. It may be a list of fields.
         time: Likewise, the time that places each row in its window. Otherwise the element's own window does.
         keys: The public keys. Each is reported, and events with other keys are dropped. If `key` is a
@@ -174,6 +178,8 @@ class Aggregate(beam.PTransform):
             check_schema(side, self._fields.named)
         job = self._job_for(sides)
         self._guarantees = job.guarantees
+        for warning in amount_warnings(job.queries, _OWN_FIELDS):
+            logging.getLogger(NAMESPACE).warning(warning)
         if runners.is_unbounded(sides):
             steps = steps_for_a_stream(job, sides[0].pipeline)
         elif self._spec.state_dir:

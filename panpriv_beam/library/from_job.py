@@ -9,7 +9,7 @@ import apache_beam as beam
 
 from panpriv_beam.errors import PanprivError
 from panpriv_beam.jobs.job import Job, JobLike, load_job
-from panpriv_beam.jobs.selections import where_warnings
+from panpriv_beam.jobs.selections import selection_warnings
 from panpriv_beam.library.elements import ElementSource, JobCleaner, ReadElements
 from panpriv_beam.library.inputs import check_schema, own_label, sides_of, windows_in
 from panpriv_beam.library.state import steps_for_a_batch, steps_for_a_stream
@@ -58,7 +58,7 @@ class AggregateJob(beam.PTransform):
         job = dataclasses.replace(job, sources=[*job.sources, job.sources[0]][: len(sides)], sink=None)
         self._job = job = job.assuming(GATHERED) if runners.gathers(sides) else job
 
-        for warning in where_warnings(job.spec, job.queries, is_stream):
+        for warning in selection_warnings(job.spec, job.queries, is_stream):
             logging.getLogger(NAMESPACE).warning(warning)
 
         reads, cleaners = [], []
