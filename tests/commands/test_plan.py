@@ -99,3 +99,13 @@ def test_the_three_settings_are_planned_and_each_says_who_it_holds_against(panpr
         )
         assert (planned["setting"], row["stderr"]) == (setting, row["stderr_by_setting"][setting])
         assert claim in panpriv("plan", job)
+
+
+@pytest.mark.parametrize("is_sealed", [True, False])
+@pytest.mark.parametrize("has_a_table", [True, False])
+def test_one_copy_is_covered_only_if_every_state_has_noise(secret, is_sealed, has_a_table):
+    table = {"exact": {"type": "distinct_count", "epsilon": 1, "pan_private": False}} if has_a_table else {}
+    job = {"fields": {"id": "user"}, "statistics": USERS | table, "input": {"path": "in.csv"}}
+    text = pp.plan(job | ({"secret": "${PANPRIV_SECRET}"} if is_sealed else {}))["not_covered"]
+    assert ("even one snapshot" in text, "two snapshots" in text) == (has_a_table, not has_a_table)
+    assert ("with the secret" in text) == is_sealed

@@ -54,7 +54,7 @@ def plan(
         "bytes_per_window": sum(plan.bytes_a_window for plan in plans),
         "open_windows": None if None in open_at_once else max(filter(None, open_at_once)),
         "warnings": warnings_for(loaded),
-        "not_covered": _not_covered(sealed=loaded.seal is not None),
+        "not_covered": _not_covered(loaded),
         "notes": [CORRELATED] if any(each.timeline.windows and each.bytes_a_window for each in plans) else [],
     }
     ledger = StateDir(loaded).ledger() if loaded.spec.state_dir else Ledger()
@@ -112,17 +112,19 @@ def _planned_by_key(plan: Plan, name: str) -> dict[str, Any]:
     return result
 
 
-def _not_covered(sealed: bool) -> str:
+def _not_covered(job: Job) -> str:
+    sealed, is_all_noisy = job.seal is not None, all(each.pan_private for each in job.guarantees.values())
     raw = (
         "the source and the bundle being processed"
         if sealed
         else "the source, the bundle being processed and the shuffle"
     )
-    snapshots = "two snapshots of one window" + (" together with the secret" if sealed else "")
+    snapshots = "two snapshots of one window" if is_all_noisy else "even one snapshot of a state with no noise"
+    snapshots += " together with the secret" if sealed else ""
     return (
         f"Not covered: raw events in {raw}; {snapshots}; timing and rough volume; the exact counts of rows that the "
         "runner and the operator see; and whether a job fails, which one bad row can decide "
-        "(on_bad_row: skip is the way to avoid that)."
+        "(on_bad_row: skip avoids most of that)."
     )
 
 

@@ -9,7 +9,7 @@ from rich.text import Text
 from panpriv_beam.commands.terminal import console, table
 from panpriv_beam.commands.wording import number, printable, size
 
-_SETTINGS = {"noise": "noise", "noise_and_seal": "noise and seal", "seal_alone": "seal alone"}
+_SETTINGS = {"noise": "noise", "noise_and_seal": "noise and seal", "seal_alone": "sealed sketch with no noise"}
 
 
 class Plan(dict[str, Any]):
