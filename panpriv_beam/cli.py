@@ -8,6 +8,7 @@ import io
 import json
 import os
 import signal
+import stat
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -226,6 +227,9 @@ def _secret(_: argparse.Namespace) -> int:
     """Print a new secret, and nothing else."""
     from panpriv_beam.privacy.secret import new_secret
 
+    with contextlib.suppress(OSError):  # A file that the shell has opened for it is then the user's alone.
+        if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
+            os.chmod(sys.stdout.fileno(), 0o600)
     print(new_secret())
     return 0
 

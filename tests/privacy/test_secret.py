@@ -1,4 +1,5 @@
 import base64
+import contextlib
 import json
 import os
 import pickle
@@ -31,6 +32,13 @@ def test_the_command_prints_a_new_secret_and_nothing_else(panpriv):
     first, second = panpriv("secret"), panpriv("secret")
     assert (len(key_of(RawSecret(first))), first.count("\n"), panpriv.err) == (32, 1, "")
     assert first != second
+
+
+def test_a_file_that_the_secret_is_sent_to_is_for_its_owner_alone(panpriv):
+    with open("job.secret", "w") as file, contextlib.redirect_stdout(file):
+        os.chmod("job.secret", 0o644)
+        panpriv("secret")
+    assert os.stat("job.secret").st_mode & 0o777 == 0o600 and key_of(pp.Secret.from_file("job.secret"))
 
 
 @pytest.mark.parametrize(
