@@ -6,7 +6,6 @@ import os
 import secrets
 from pathlib import Path
 
-import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
@@ -39,6 +38,8 @@ def synthetic_log(days: int = 7, users: int = 60_000) -> pa.Table:
 
 
 def count_in_a_pipeline() -> list[dict]:
+    import apache_beam as beam
+
     visits = pp.EventSummary(epsilon=1.0, events_per_id=12, metrics=["ids", "count"])
     with beam.Pipeline("FnApiRunner") as pipeline:
         _ = (
@@ -68,7 +69,6 @@ def command(*arguments: str) -> None:
 
 
 def main() -> None:
-    logging.getLogger("apache_beam").setLevel(logging.ERROR)  # It warns when a second demo replaces the first's file.
     os.environ["PANPRIV_SECRET"] = secrets.token_hex(32)  # A real job keeps its secret; `panpriv secret` makes one.
     log = synthetic_log()
     Path("demo").mkdir(exist_ok=True)
@@ -76,7 +76,11 @@ def main() -> None:
     pyarrow.parquet.write_table(log, "demo/events.parquet")
 
     print(f"A Beam pipeline counts {log.num_rows:,} synthetic visits with pp.Aggregate, at epsilon 1 a day:\n")
+    logging.disable(logging.WARNING)  # Beam warns of cloud clients that the demo does not need.
     show_beside_the_truth(count_in_a_pipeline(), log)
+    logging.disable(logging.NOTSET)
+
+    print("\nThe command, on one budget for a year. The item `ids` counts users, and `count` their events.", end="")
     command("run", os.path.relpath(JOB))
     command("report", "demo/estimates.jsonl", "-o", "demo/report.html")
 

@@ -1,7 +1,6 @@
 """Every batch job file and program. tests/streaming runs the others."""
 
 import json
-import logging
 import os
 import re
 import runpy
@@ -66,7 +65,6 @@ def test_job_file(panpriv, events, secret, name):
 
 def test_the_demo_shows_users_and_events_beside_the_truth_on_two_screens(panpriv, monkeypatch, capsys, secret):
     monkeypatch.setattr("logging.root.handlers", [])
-    monkeypatch.setattr(logging.getLogger("apache_beam"), "level", logging.NOTSET)
     run_program(monkeypatch, "demo.py")
     out, err = capsys.readouterr()
     of_pipeline, of_command = out.split("$ panpriv run")
