@@ -107,6 +107,11 @@ class Coverage:
             return UNPAID
         return next((gap.reason for gap in self.gaps if gap.meets(*self.timeline.bounds(step))), None)
 
+    def is_at_the_edge(self, step: int) -> bool:
+        """Whether it reaches outside the input or the job's range, so that no file that was seen can complete it."""
+        edges = (gap for gap in self.gaps if gap.reason in (BEGINS_LATE, CUT_BY_START, CUT_BY_END))
+        return any(gap.meets(*self.timeline.bounds(step)) for gap in edges)
+
     def due_steps(self, window: int, statistics: Collection[str], counts: Counter[str]) -> Iterator[int]:
         """Those that a batch job is to release. `counts` takes the ones that are withheld."""
         for step in self.timeline.steps_of(window):

@@ -47,6 +47,17 @@ def test_a_folder_that_keeps_a_few_days(panpriv):
     assert counts(panpriv.rows(**settings), "weekly") == {"03-04": 7} and "Warning" not in panpriv.err
 
 
+@pytest.mark.parametrize("start", [{}, {"start": "2024-03-06"}], ids=["the log", "window.start"])
+def test_files_may_go_from_a_window_that_began_before_the_input(panpriv, start):
+    settings = WEEKLY | {"window": {"size": "1w"} | start}
+    for day in range(6, 18):
+        write_day(day, [day])
+    panpriv.rows(**settings)
+    Path("log/3-6.csv").unlink()
+    assert counts(panpriv.rows(**settings)) == {"03-11": 7}
+    assert "Bring them back" not in panpriv.err
+
+
 def test_days_that_went_before_any_run_saw_them(panpriv):
     write_day(4, [4])
     panpriv.rows(**WEEKLY)

@@ -173,7 +173,8 @@ class IncrementalRun:
                 altered[tuple(names)].append(window)
         for listed, windows in altered.items():
             yield _Warning(_ALTERED, listed, _named(plan, windows))
-        if lost := [window for window in steps_in(plan.timeline, changes.lost) if window not in coverage.recorded]:
+        unreleased = [window for window in steps_in(plan.timeline, changes.lost) if window not in coverage.recorded]
+        if lost := [window for window in unreleased if not coverage.is_at_the_edge(window)]:
             yield _Warning(_LOST, plan.given, _named(plan, lost))
         if plan.timeline.windows:
             reported = reported_steps(plan.timeline, slices)
