@@ -36,12 +36,17 @@ def test_both_spellings_or_no_match_at_all_are_warned_of(panpriv):
     assert "Warning: where.it matched 0 of 3" in panpriv.err
 
 
-def test_a_field_that_one_file_lacks_stops_the_job_unless_it_is_optional(panpriv):
+@pytest.mark.parametrize(
+    ("suffix", "cause"), [("jsonl", "No object has the field 'event'"), ("csv", "There is no column 'event'")]
+)
+def test_a_field_that_one_file_lacks_stops_the_job_unless_it_is_optional(panpriv, suffix, cause):
     Path("in").mkdir()
     for name, field in (("new", "event"), ("old", "kind")):
-        Path(f"in/{name}.jsonl").write_text(json.dumps({"user": name, field: "buy"}))
+        texts = {"jsonl": json.dumps({"user": name, field: "buy"}), "csv": f"user,{field}\n{name},buy\n"}
+        Path(f"in/{name}.{suffix}").write_text(texts[suffix])
     job = {"input": {"path": "in"}, "where": {"event": "buy"}} | USERS
-    assert "old.jsonl: No object has the field 'event'" in panpriv.refusal("run", panpriv.write_job(**job))
+    refusal = panpriv.refusal("run", panpriv.write_job(**job))
+    assert f"old.{suffix}: {cause}" in refusal and "input.optional_fields" in refusal
     assert round(panpriv.rows(**job | {"input": {"path": "in", "optional_fields": "event"}})[0]["value"]) == 1
 
 

@@ -6,6 +6,8 @@ from panpriv_beam.parsing.formats.batch import Request
 from panpriv_beam.parsing.formats.json_files import fields_in, wrapping_hint
 from panpriv_beam.parsing.values.columns import COUNTED_BY
 
+IF_OPTIONAL = " If a file may lack it, list it in input.optional_fields."
+
 
 def check_some_file_has_each(requests: list[Request], otherwise: str = "") -> None:
     """Any object may lack a field, but a field that none has is a mistake in the job."""
@@ -31,6 +33,4 @@ def check_each_file(requests: list[Request]) -> None:
     for request in requests:
         needed = [each for each in request.columns if each.role in COUNTED_BY and each.name not in request.may_lack]
         if needed := [each for each in needed if each.name not in request.optional]:
-            check_some_file_has_each(
-                [request._replace(columns=needed)], " If a file may lack it, list it in input.optional_fields."
-            )
+            check_some_file_has_each([request._replace(columns=needed)], IF_OPTIONAL)

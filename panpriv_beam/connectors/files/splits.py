@@ -12,7 +12,7 @@ from panpriv_beam import storage
 from panpriv_beam.aggregation.fields import ColumnSets
 from panpriv_beam.connectors.files.copies import Copies
 from panpriv_beam.connectors.files.hive import hiding_ids
-from panpriv_beam.connectors.files.json_fields import check_each_file, check_some_file_has_each
+from panpriv_beam.connectors.files.json_fields import IF_OPTIONAL, check_each_file, check_some_file_has_each
 from panpriv_beam.connectors.source import File, Listing, SplitSize
 from panpriv_beam.errors import OUT_OF_MEMORY, PanprivError
 from panpriv_beam.parsing.formats.batch import Batch, NoColumn, Part, Request
@@ -22,7 +22,7 @@ from panpriv_beam.parsing.formats.json_files import fields_in, json_parts
 from panpriv_beam.parsing.rows import Split, cleaned_rows
 from panpriv_beam.parsing.values.changes import other_operations
 from panpriv_beam.parsing.values.cleaning import Cleaner
-from panpriv_beam.parsing.values.columns import Column, plain_name
+from panpriv_beam.parsing.values.columns import COUNTED_BY, Column, plain_name
 
 _COST_OF_OPENING = 2**16  # However small a file is, it takes as long as so many bytes.
 _ALL_IN_PATH = "Every field of the job is only in the path, so there is no row to read. Name a column of the files too."
@@ -79,7 +79,12 @@ def find_splits(pattern: str, cleaner: Cleaner, listing: Listing, split_size: Sp
         with storage.naming(file.path):
             request = request_for(file, cleaner, operations, split_bytes)
             reader, head = format_of(request)
-            layouts[file.path] = _layout_of(file, request, reader, head)
+            try:
+                layouts[file.path] = _layout_of(file, request, reader, head)
+            except NoColumn as error:
+                if len(files) > 1 and error.column.role in COUNTED_BY:
+                    raise PanprivError(f"{error}{IF_OPTIONAL}") from None
+                raise
         if counts_repeats:
             copies.note(file, head)
     json_files = [each.of_json for each in layouts.values() if each.of_json]
