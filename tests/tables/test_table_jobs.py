@@ -122,6 +122,13 @@ def test_the_steps_of_running_totals_count_against_the_limit_on_windows(panpriv,
     assert not Path("out.jsonl").exists()
 
 
+@pytest.mark.parametrize(("every", "is_too_many"), [("10s", True), ("1m", False)])
+def test_a_plan_warns_of_a_running_total_with_too_many_steps(panpriv, every, is_too_many):
+    job = JOB | {"keys": [f"p{at}" for at in range(1000)], "window": {"size": "1d", "every": every}}
+    warnings = pp.plan(panpriv.write_job(**job))["warnings"]
+    assert any("keys × windows" in warning for warning in warnings) == is_too_many
+
+
 def test_evaluate_blames_keys_per_id_for_a_key_that_a_cancelled_one_displaced(panpriv):
     rows = [(user, *row) for user in range(200) for row in (("gone", 1), ("gone", -1), ("kept", 1), ("idle", 0))]
     Path("in.csv").write_text("user,page,change\n" + "".join(f"{user},{page},{by}\n" for user, page, by in rows))

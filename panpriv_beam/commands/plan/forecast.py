@@ -1,9 +1,10 @@
 """What a job will cost and how good its estimates will be, from its settings alone."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
-from panpriv_beam import checks
+from panpriv_beam import checks, limits
 from panpriv_beam.aggregation.plan import Plan
 from panpriv_beam.commands.cautions import CORRELATED, warnings_for
 from panpriv_beam.commands.plan import advice, show
@@ -17,6 +18,7 @@ from panpriv_beam.privacy.estimate import Z95
 from panpriv_beam.publishing.ledger import Ledger, guarantee_record
 from panpriv_beam.running.state_dir import StateDir
 from panpriv_beam.sketches.statistic import Statistic
+from panpriv_beam.windowing.steps import Steps
 from panpriv_beam.windowing.windows import Windows, now
 
 _Z80 = 0.8416
@@ -53,7 +55,7 @@ def plan(
         "total": budget.total_over(loaded, None if span is None else Windows.parse(span)),
         "bytes_per_window": sum(plan.bytes_a_window for plan in plans),
         "open_windows": None if None in open_at_once else max(filter(None, open_at_once)),
-        "warnings": warnings_for(loaded),
+        "warnings": [*warnings_for(loaded), *_too_many_steps(loaded)],
         "not_covered": _not_covered(loaded),
         "notes": [CORRELATED] if any(each.timeline.windows and each.bytes_a_window for each in plans) else [],
     }
@@ -74,6 +76,17 @@ def plan(
     if loaded.spec.state_dir:
         result["spent"] = _spent(loaded, ledger)
     return show.Plan(result)
+
+
+def _too_many_steps(job: Job) -> Iterator[str]:
+    """A warning and no refusal, since a run that comes often enough has only a part of a window to release."""
+    for plan in () if job.is_stream else job.plans:
+        windows = plan.timeline.windows
+        if isinstance(windows, Steps) and (rows := windows.most * plan.key_count) > limits.KEYS_TIMES_WINDOWS:
+            yield (
+                f"The steps of one window of {', '.join(plan.given)} make {rows:,} keys × windows, and a run is "
+                f"refused above {limits.KEYS_TIMES_WINDOWS:,}. Lengthen window.every, or use fewer keys."
+            )
 
 
 def _needed_for(job: Job, name: str, stderr: float, has_a_share: bool) -> dict[str, Any]:
