@@ -4,9 +4,9 @@ ISOLATED := $(BIN)/python -m tests.isolation
 # Packages are installed without bytecode, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 # Its threads would spin on the core that the other test process needs.
-test test-slow test-streaming: export OPENBLAS_NUM_THREADS = 1
+test test-slow test-streaming test-long: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo demo-streaming test test-slow test-streaming lint bench bench-streaming services
+.PHONY: demo demo-streaming test test-slow test-streaming test-long lint bench bench-streaming services
 
 demo: .venv/with-report
 	$(BIN)/python pipelines/demo.py
@@ -15,13 +15,16 @@ demo-streaming: services
 	$(ISOLATED) $(BIN)/python -m tests.streaming.demo
 
 test: .venv/with-test
-	$(ISOLATED) $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/streaming -m "not slow"
+	$(ISOLATED) $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/streaming -m "not slow and not long"
 
 test-slow: .venv/with-test
 	$(ISOLATED) $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/streaming -m slow
 
 test-streaming: .venv/with-test services
-	$(ISOLATED) $(BIN)/pytest -q -n 2 --dist loadfile tests/streaming
+	$(ISOLATED) $(BIN)/pytest -q -n 2 --dist loadfile tests/streaming -m "not long"
+
+test-long: .venv/with-test services
+	$(ISOLATED) $(BIN)/pytest -q -n 2 --dist loadfile -m long
 
 lint: .venv/with-test
 	$(BIN)/ruff check .

@@ -238,7 +238,7 @@ def own_folder(tmp_path_factory, monkeypatch, secret):
 
 @pytest.mark.parametrize("name", JOBS)
 @pytest.mark.parametrize("service", [Logs, Queue])
-@pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 200), marks=pytest.mark.slow)], ids=["", "more"])
+@pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 200), marks=pytest.mark.long)], ids=["", "more"])
 def test_every_window_is_published_right_or_is_named(service, name, seeds):
     outcomes = {seed: faults_of(service, name, seed) for seed in seeds}
     assert {seed: faults for seed, (faults, _) in outcomes.items() if faults} == {}

@@ -33,7 +33,7 @@ def here(kafka, tmp_path):
         yield one
 
 
-@pytest.fixture(params=["here", "on Flink"])
+@pytest.fixture(params=["here", pytest.param("on Flink", marks=pytest.mark.long)])
 def either(request, kafka, tmp_path):
     flink = None if request.param == "here" else request.getfixturevalue("flink")
     with Operator(kafka, flink, tmp_path, size=2, lateness=1) as one:

@@ -3,10 +3,13 @@
 import shutil
 import time
 
+import pytest
+
 from tests.streaming.accidents import Week
 from tests.streaming.operating import HOUR
 
 
+@pytest.mark.parametrize("either", ["here", "on Flink"], indirect=True)  # In CI too.
 def test_a_week_of_accidents_drawn_at_random(either):
     published, withheld = Week(either, seed=1).live_through(rounds=1)
     assert published > withheld

@@ -19,7 +19,7 @@ USER, AT = (
 VERSIONS = [[USER, AT], [{"name": "app", "type": "string", "default": ""}, AT, USER | {"type": ["null", "string"]}]]
 
 
-@pytest.mark.parametrize("is_live", [True, False], ids=["on Flink", "bounded"])
+@pytest.mark.parametrize("is_live", [pytest.param(True, marks=pytest.mark.long), False], ids=["on Flink", "bounded"])
 def test_both_versions_are_counted(operator, is_live):
     topics, start = operator.topics, (int(time.time()) // SIZE - 4) * SIZE
     with registry() as server:

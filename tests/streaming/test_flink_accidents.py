@@ -9,6 +9,8 @@ from tests.streaming import cluster, install
 from tests.streaming.operating import Operator
 from tests.streaming.topics import Topics
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def operator(kafka, flink, tmp_path):

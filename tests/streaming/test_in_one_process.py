@@ -7,6 +7,7 @@ import sys
 import time
 
 import numpy as np
+import pytest
 import requests
 
 from tests.streaming import servers, traces
@@ -122,6 +123,7 @@ def test_a_change_log_is_summed_by_its_inserts_and_warned_of(here):
     here.said(run, "being skipped.*amount_scale")
 
 
+@pytest.mark.long
 def test_a_job_moves_to_flink_and_back(kafka, flink, tmp_path):
     with Operator(kafka, None, tmp_path, size=4, lateness=1) as operator:
         operator.keep_sending()

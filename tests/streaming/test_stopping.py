@@ -9,6 +9,8 @@ import pytest
 from panpriv_beam.windowing.windows import SECOND, iso
 from tests.streaming.operating import DAY, SIZE, keep_clear_of_the_end
 
+pytestmark = pytest.mark.long
+
 OLD, NEW = "${OTHER_SECRET}", "${PANPRIV_SECRET}"
 
 

@@ -8,6 +8,8 @@ from tests.streaming import cluster
 from tests.streaming.operating import SIZE
 from tests.streaming.topics import Topics
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize("is_watched", [True, False], ids=["watched", "detached"])
 def test_added_partitions_stop_the_job_and_are_read_by_the_next_run(operator, is_watched):

@@ -56,6 +56,7 @@ def test_its_open_windows_come_out_whole(operator, release, commit, to_files):
 
 
 @pytest.mark.parametrize("commit", ["97fcadc"])
+@pytest.mark.parametrize("either", ["here", "on Flink"], indirect=True)  # In CI too.
 def test_its_state_dir_goes_on_with_cells_and_tables(either, release, commit):
     either.size = 45 if either.flink else 15  # The old job must start and stop before the window ends.
     tables = {"exact": {"type": "distinct_count", "epsilon": 1e6, "pan_private": False}}
