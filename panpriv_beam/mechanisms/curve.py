@@ -75,8 +75,7 @@ class Curve:
         if value >= self.limit or high >= self._top:
             return Fit(min(value, self.limit), 0.0, min(low, value, self.limit), 0.0).saturated()
         # A small load moves in steps: by one ID when two share a cell, or by many if a sampled ID stands for those.
-        half_a_step = (self._one_in - 1 + self._least) / 2
-        return Fit(value, stderr, min(low, value) - half_a_step, max(high, value) + half_a_step)
+        return Fit(value, stderr, min(low, value), max(high, value)).in_steps_of(self._one_in - 1 + self._least)
 
     def is_straight(self, load: Fit) -> bool:
         """Whether the error is much the same all over a load's interval, as the delta method assumes."""

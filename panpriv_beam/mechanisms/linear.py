@@ -70,10 +70,9 @@ class Listed(_Linear):
 
     def estimate(self, laws: Laws, sums: Arrays, guarantee: Guarantee) -> dict[str, Estimate]:
         variance = self._noise_variance(laws)
-        # A sum of few Laplace variables has heavier tails than a normal one, and takes whole values.
+        # A sum of few Laplace variables has heavier tails than a normal one.
         z = Z95 + 0.2 / (1 + sum(count for _, count in laws[0].layers))
-        z += 0.5 / max(math.sqrt(variance), 1.0)
-        estimates = (Fit.around(total, variance, z).under(guarantee) for total in sums[0].tolist())
+        estimates = (Fit.around(total, variance, z).in_steps_of(1).under(guarantee) for total in sums[0].tolist())
         return ByItem(zip(self._items, estimates, strict=True))
 
     def stderr(self, laws: Laws, value: float) -> float:

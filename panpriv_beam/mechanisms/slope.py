@@ -22,6 +22,7 @@ _FULL, _NEARLY_FULL = 0.6, 0.8
 _DOUBT = 2.5  # In standard errors.
 _LONG_TAIL = 2.5  # From so many standard errors on, Laplace noise makes a misfit grow only linearly.
 _USUAL_LIGHT_FILL = 0.08
+_HIDDEN_LIGHT = 2  # Chance can make a few light IDs look heavy, so the variance of this many is always added.
 
 
 class Slope(SingleValue):
@@ -69,7 +70,7 @@ class Slope(SingleValue):
         level, roomy, most = self._level(laws, lower, rung - 1)
         small, large = self._caps[rung - 1 : rung + 1]
         share = float(large * upper[level] - small * lower[level]) / (large - small)
-        light = min(max(lower[level] - share, 0.0), 0.25)
+        light = min(max(lower[level] - share, 0.0) + _HIDDEN_LIGHT / self.levels.cells[level], 0.25)
         bent = min(max(share, 0.0), 0.5)  # Heavy IDs that share a bucket are put back; outside this range, linearly.
         value = (-math.log1p(-bent) + (share - bent) / (1 - bent)) / self._rate(level)
         fit = Fit.around(value, self._variance(laws, rung, level, bent, light))

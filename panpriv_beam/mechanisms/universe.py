@@ -76,7 +76,8 @@ class UniverseSum(_OverUniverse):
     def fit(self, laws: Laws, sums: Arrays) -> Fit:
         reading, cells = laws[0].reading, self.levels.size
         value = self._unit * (cells - (int(sums[0][0]) - cells * reading.baseline) / reading.gain)
-        return Fit.around(value, self.stderr(laws, value) ** 2).reaching(lambda truth: self.stderr(laws, truth))
+        fit = Fit.around(value, self.stderr(laws, value) ** 2).reaching(lambda truth: self.stderr(laws, truth))
+        return fit.in_steps_of(self._unit / reading.gain)
 
     def stderr(self, laws: Laws, value: float) -> float:
         reading, cap = laws[0].reading, self._scoring.cap

@@ -31,6 +31,10 @@ class Fit(NamedTuple):
             high = max(high, self.value + Z95 * stderr_at(max(high, 0.0)))
         return self._replace(high=float(high))
 
+    def in_steps_of(self, step: float) -> "Fit":
+        """The continuity correction: a value that moves in steps can lie a whole one outside a normal interval."""
+        return self._replace(low=float(self.low - step / 2), high=float(self.high + step / 2))
+
     def up_to(self, most: float) -> "Fit":
         """Widened to all that is possible, for when the standard error is no guide."""
         return self._replace(low=min(self.low, 0.0), high=max(self.high, most))

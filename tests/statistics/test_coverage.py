@@ -6,9 +6,11 @@ from scipy.stats import binom
 
 import panpriv_beam as pp
 from benchmarks.coverage import SETTINGS, SUBJECTS, TIMES_EXPECTED, coverage
+from panpriv_beam.mechanisms import slope
 from panpriv_beam.mechanisms.discovery import Discovery
 from panpriv_beam.mechanisms.histogram import Totals
 from panpriv_beam.mechanisms.spelling import Spelt
+from panpriv_beam.privacy.estimate import Fit
 
 
 @pytest.mark.parametrize("name", SUBJECTS)
@@ -38,6 +40,25 @@ def test_from_empty_to_far_past_expected(name):
 )
 def test_where_intervals_are_hardest(name, count, trials, settings):
     assert coverage(name, count, trials, **settings) >= 0.9
+
+
+@pytest.mark.parametrize(("name", "epsilon"), [("sum_universe", 12), ("frequencies", 2.8)])
+def test_where_the_noise_is_a_few_whole_steps(name, epsilon, monkeypatch):
+    def covered():
+        return coverage(name, 10, 1000, epsilon=epsilon, pan_private=False)
+
+    assert covered() >= 0.93
+    monkeypatch.setattr(Fit, "in_steps_of", lambda self, step: self)
+    assert covered() < 0.92
+
+
+def test_where_a_few_light_ids_are_all_of_the_error(monkeypatch):
+    def covered():
+        return coverage("heavy_total", 10, 300, epsilon=24)
+
+    assert covered() >= 0.92
+    monkeypatch.setattr(slope, "_HIDDEN_LIGHT", 0)
+    assert covered() < 0.85
 
 
 def test_it_fails_if_the_salts_bias_is_left_in(monkeypatch):
