@@ -142,7 +142,8 @@ def test_nul_padding_is_passed_over(tmp_path, lines, count):
     assert read_bytes(tmp_path, ("\0" * count).join(["", *lines, ""]), {"id": "user"}) == [("a",), ("b",)]
 
 
-def test_an_avro_field_that_python_cannot_hold_is_harmless_if_unused(tmp_path):
+def test_an_avro_field_that_python_cannot_hold_is_harmless_if_unused(tmp_path, monkeypatch):
+    monkeypatch.delitem(fastavro.write.LOGICAL_WRITERS, "string-uuid")  # Other writers take any text for a UUID.
     kinds = {"user": "string", "ends": {"type": "long", "logicalType": "timestamp-millis"}}
     kinds["ref"] = ["null", {"type": "string", "logicalType": "uuid"}]
     schema = {"type": "record", "name": "Row", "fields": [{"name": name, "type": kind} for name, kind in kinds.items()]}
