@@ -1,16 +1,14 @@
 import gc
-import hashlib
 import os
-import threading
 
 import hypothesis
 import pytest
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from panpriv_beam.commands.run.quick_start import keep_freed_memory
 from panpriv_beam.privacy import noise
 from panpriv_beam.privacy.secret import Secret, new_secret
 from tests.command_line import panpriv  # noqa: F401
+from tests.seeding import key_stream
 
 os.environ["NO_GCE_CHECK"] = "true"  # Google's auth library then never asks a metadata server for credentials.
 
@@ -43,16 +41,8 @@ def secret(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def seeded_noise(monkeypatch):
-    """Every test starts the same key stream, whatever its name. PANPRIV_TEST_SEED picks another."""
-    key = hashlib.sha256(os.environ.get("PANPRIV_TEST_SEED", "0").encode()).digest()
-    stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
-    lock = threading.Lock()  # The stream refuses two threads at once.
-
-    def draw(size):
-        with lock:
-            return stream.update(bytes(size))
-
-    monkeypatch.setattr(noise, "_entropy", draw)
+    """Every test starts the same key stream, whatever its name."""
+    monkeypatch.setattr(noise, "_entropy", key_stream())
 
 
 @pytest.fixture

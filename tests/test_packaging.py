@@ -13,6 +13,7 @@ import pytest
 import yaml
 
 import panpriv_beam
+from tests import seeding
 from tests.command_line import ROOT
 from tests.manual import pages
 
@@ -56,6 +57,7 @@ def test_the_readmes_examples_run_outside_the_checkout(panpriv, source, origin):
             subprocess.run([*git, *step], check=True)
         requirement = f"git+{source.as_uri()}"
     environment = installed(requirement)
+    shutil.copy(seeding.__file__, "site/sitecustomize.py")  # What `init` chooses is random too.
 
     def output_of(*command):
         return subprocess.check_output(command, env=environment, text=True)
